@@ -38,85 +38,24 @@
 //! | `stress` | yes | The `stress` module, which races calls against swaps and unloads. |
 //! | `watch` | yes | The `watch` module, which swaps plugins as their files change. |
 
-// The modules that both sides share have parts that only a host uses.
-#![cfg_attr(not(feature = "host"), allow(dead_code))]
+// Each module that needs `unsafe` says so where it is declared.
+#![deny(unsafe_code)]
 
-#[expect(missing_docs, reason = "partly exported for the macros")]
-mod abi;
-#[expect(missing_docs, reason = "partly exported for the macros")]
-mod boundary;
-mod clustered;
-#[expect(missing_docs, reason = "partly exported for the macros")]
-mod guest;
-#[expect(missing_docs, reason = "partly exported for the macros")]
-mod handle;
-#[cfg(any(feature = "host", feature = "logging"))]
-mod logging;
-mod sys;
-
-pub use boundary::interface::{ImplementedBy, Implements, Interface};
-pub use boundary::value::{Serde, Value};
-pub use clustered::Clustered;
-pub use guest::construct::{Construct, Context, LookupError};
-pub use guest::lifecycle::{Lifecycle, Notice, restart_call};
-pub use guest::transfer::{SavedState, Transfer, TransferError};
-pub use handle::Handle;
-pub use handle::error::CallError;
+mod plugin;
+pub use plugin::exports::*;
+#[doc(hidden)]
+pub use plugin::macro_support as __private;
 
 #[cfg(feature = "host")]
-mod error;
+mod host;
 #[cfg(feature = "host")]
-mod events;
+mod tools;
 #[cfg(feature = "host")]
-mod header;
-#[cfg(feature = "host")]
-mod inspection;
-#[cfg(feature = "host")]
-mod loader;
-#[cfg(feature = "host")]
-mod manifest;
-#[cfg(feature = "host")]
-mod object;
-#[cfg(feature = "host")]
-mod patience;
-#[cfg(feature = "host")]
-mod reclaimer;
-#[cfg(feature = "host")]
-mod registry;
-#[cfg(feature = "host")]
-mod source;
-#[cfg(feature = "host")]
-mod swap;
+pub use {host::exports::*, tools::exports::*};
 
-#[cfg(feature = "host")]
-pub use {
-    error::{Error, Phase},
-    generations,
-    handle::pinned::Pinned,
-    header::{C_INCLUDES, HeaderError, c_header},
-    inspection::{Inspection, Replacement},
-    loader::{Hazard, Holder, OpenError, OpenErrorKind},
-    manifest::Mismatch,
-    registry::{Class, Registry, RegistryBuilder, Retirement},
-    source::{AdoptedLibrary, HostClass, OpenOptions, Plugin, Source},
-    swap::{PendingSwap, SwapOptions, SwapReport},
-};
-
-#[cfg(feature = "host")]
-pub mod interpose;
-#[cfg(feature = "stress")]
-pub mod stress;
-#[cfg(feature = "watch")]
-pub mod watch;
-
-/// What [`Registry::status`] and [`Registry::subscribe`] report.
-#[cfg(feature = "host")]
-pub mod status {
-    pub use crate::events::{ActiveCall, Event, EventKind, Origin, Stall};
-    pub use crate::object::Retired;
-    pub use crate::registry::{ObjectStatus, Status};
-    pub use crate::swap::SwapStatus;
-}
+#[cfg_attr(feature = "host", path = "host/shortcut.rs")]
+#[allow(unsafe_code, reason = "the stand-ins have the signatures of the host's functions")]
+mod shortcut;
 
 /// Makes a trait an interface, which a plugin can implement and a [`Handle`] can call.
 ///
@@ -192,30 +131,3 @@ pub use objsys_macros::export;
 /// }
 /// ```
 pub use objsys_macros::Value;
-
-/// What the macros expand to. It may change in any release.
-#[doc(hidden)]
-pub mod __private {
-    pub use crate::abi::describe::Subject;
-    pub use crate::abi::{function, shape};
-    pub use crate::boundary::call::{run_callback, serve, vtable};
-    pub use crate::boundary::failure::Failure;
-    pub use crate::boundary::interface::{InterfaceInfo, MethodInfo};
-    pub use crate::boundary::scope::Scope;
-    pub use crate::boundary::task::spawn;
-    pub use crate::boundary::value::Lift;
-    pub use crate::boundary::value::rules::{check_argument, check_result};
-    pub use crate::guest::construct::{construct, construct_default};
-    pub use crate::guest::lifecycle::notify;
-    pub use crate::guest::transfer::{restore, save, state_of};
-    pub use crate::guest::{attach, run_hook};
-    pub use crate::handle::borrowed;
-    pub use crate::handle::caller::{Caller, call_back};
-    pub use crate::handle::error::or_unwind;
-
-    pub mod abi {
-        pub use crate::abi::{
-            Callback, Class, Function, Host, Kind, Method, Outcome, Plugin, Reply, Slice, Vtable,
-        };
-    }
-}

@@ -6,7 +6,7 @@ use crate::support::{C, assert_compiles};
 
 // The module is private to its crate, and depends on nothing else in it.
 #[allow(dead_code, unused_imports)]
-#[path = "../../../objsys/src/abi/mod.rs"]
+#[path = "../../../objsys/src/plugin/abi/mod.rs"]
 mod abi;
 
 fn size_of_field<T, F>(_: fn(&T) -> &F) -> usize {

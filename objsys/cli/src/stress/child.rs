@@ -22,7 +22,7 @@ pub fn serve(job: &str) -> Result<Verdict> {
     send(&parent, &Message::Progress(0));
 
     // The harness's own limits come first, since it can say more than that the cycle hung.
-    let patience = job.timeout / 3;
+    let step_timeout = job.timeout / 3;
     let listener = parent.clone();
     // SAFETY: the user asked for these files to be run, and this process has nothing else to lose.
     let mut stress = unsafe { Stress::new(&job.files) }
@@ -30,8 +30,8 @@ pub fn serve(job: &str) -> Result<Verdict> {
         .cycles(job.cycles)
         .threads(job.threads.into())
         .config(&job.config)
-        .patience(patience)
-        .swap(SwapOptions::new().deadline(patience))
+        .patience(step_timeout)
+        .swap(SwapOptions::new().deadline(step_timeout))
         .on_cycle(move |report| send(&listener, &Message::Progress(report.cycles)));
     if job.by_name {
         stress = stress.class(&job.class);

@@ -2,7 +2,7 @@
 
 use proc_macro2::TokenStream;
 
-use super::convey::{self, code};
+use super::marshal::{self, code};
 use super::model::{Kind, Method, Param, Signature};
 
 pub fn expand(method: &Method<'_>) -> TokenStream {
@@ -16,14 +16,14 @@ pub fn expand(method: &Method<'_>) -> TokenStream {
         code!(#mutability #name: #ty)
     });
     let failed = code!(.map_err(|failure| self.0.error(method, failure))?);
-    let jump = convey::jump(&method.signature, &failed);
+    let raw_call = marshal::raw_call(&method.signature, &failed);
     let (asyncness, call) = if *kind == Kind::Async {
         (
             code!(async),
-            code!(@returns => let call = unsafe { self.0.start(method, #jump) }; call.await),
+            code!(@returns => let call = unsafe { self.0.start(method, #raw_call) }; call.await),
         )
     } else {
-        (code!(), code!(@returns => unsafe { self.0.call::<_, __PINNED>(method, #jump) }))
+        (code!(), code!(@returns => unsafe { self.0.call::<_, __PINNED>(method, #raw_call) }))
     };
     // Inlining folds `method` away, and leaves only the path that it selects.
     let inline = (*kind == Kind::Short).then(|| code!(#[inline(always)]));

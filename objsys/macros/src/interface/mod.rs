@@ -1,7 +1,7 @@
 //! `#[interface]`: parse and check the trait, then write its description, its callers and its shims.
 
 mod caller;
-mod convey;
+mod marshal;
 mod model;
 mod shape;
 mod shim;

@@ -4,7 +4,7 @@ use proc_macro2::TokenStream;
 use quote::quote;
 use syn::ext::IdentExt;
 
-use super::convey::code;
+use super::marshal::code;
 use super::model::{Callback, Interface, Kind, Method, Param, Signature};
 use super::shim;
 

@@ -4,7 +4,7 @@ use proc_macro2::TokenStream;
 use quote::format_ident;
 use syn::Ident;
 
-use super::convey::{self, code};
+use super::marshal::{self, code};
 use super::model::{Interface, Kind, Method, Signature};
 
 pub fn expand(interface: &Interface<'_>) -> TokenStream {
@@ -12,7 +12,7 @@ pub fn expand(interface: &Interface<'_>) -> TokenStream {
     let generics = code!(<__T: #name + 'static>);
     let shims = interface.methods.iter().map(|method| {
         let called = method.name();
-        convey::shim(
+        marshal::shim(
             &named("shim", method),
             &generics,
             &method.signature,
@@ -57,7 +57,7 @@ fn fallbacks(interface: &Interface<'_>) -> TokenStream {
         let mut sig = method.item.sig.clone();
         sig.ident = named("default", method);
         let called = &sig.ident;
-        let shim = convey::shim(
+        let shim = marshal::shim(
             &named("fallback", method),
             &code!(),
             &method.signature,

@@ -6,7 +6,7 @@
 //! The model begins after the swap's grace period, which the generations crate checks for itself.
 
 #[expect(dead_code, reason = "what only counts or ranks calls decides nothing here")]
-#[path = "../../../../objsys/src/object/gate.rs"]
+#[path = "../../../../objsys/src/host/object/gate.rs"]
 mod gate;
 mod sync;
 

@@ -1,0 +1,127 @@
+//! How arguments cross, for methods and for callbacks alike.
+//!
+//! The code here names the variables `this`, `reply`, `function` and `scope`. They have the
+//! macro's own hygiene, so they never meet the user's.
+
+use proc_macro2::TokenStream;
+use syn::Ident;
+
+use super::model::{Kind, Param, Signature, local};
+
+/// `quote!`, with variables that the user's code cannot see. After `@tokens =>`, its errors point
+/// at those tokens.
+macro_rules! code {
+    (@$culprit:expr => $($tokens:tt)*) => {
+        quote::quote_spanned!($crate::types::blame(&$culprit)=> $($tokens)*)
+    };
+    ($($tokens:tt)*) => { quote::quote_spanned!(proc_macro2::Span::mixed_site()=> $($tokens)*) };
+}
+pub(super) use code;
+
+fn raw_names(signature: &Signature) -> Vec<Ident> {
+    (0..signature.params.len()).map(|index| local("raw", index)).collect()
+}
+
+/// The sending side: lends each parameter, and evaluates to a closure that calls a raw function.
+///
+/// `failed` follows each `Result<_, Failure>`, and unwraps it.
+pub fn raw_call(signature: &Signature, failed: &TokenStream) -> TokenStream {
+    let raws = raw_names(signature);
+    let lent = signature.params.iter().map(|Param { name, ty, callback }| {
+        let Some(callback) = callback else {
+            return code!(@ty => <#ty as ::objsys::Value>::__lend(&#name, &scope) #failed);
+        };
+        let shim_name = quote::format_ident!("__callback");
+        let shim = shim(
+            &shim_name,
+            &code!(),
+            &callback.signature,
+            |arguments| code!(__rt::run_callback(|| (*this.cast::<#ty>())(#arguments))?),
+        );
+        code!({
+            #shim
+            __rt::abi::Callback {
+                this: (&raw mut #name).cast(),
+                function: __rt::function(#shim_name as *const ()),
+            }
+        })
+    });
+    let holes = raws.iter().map(|_| code!(_));
+    code!({
+        #(let #raws = #lent;)*
+        move |function, this, reply| {
+            ::core::mem::transmute::<
+                __rt::abi::Function,
+                unsafe extern "C" fn(
+                    *mut ::core::ffi::c_void, #(#holes,)* *mut __rt::abi::Reply
+                ) -> __rt::abi::Outcome,
+            >(function)(this, #(#raws,)* reply)
+        }
+    })
+}
+
+/// The receiving side: a raw function that lifts each parameter, and passes them all to `call`.
+pub fn shim(
+    name: &Ident,
+    generics: &TokenStream,
+    signature: &Signature,
+    call: impl FnOnce(TokenStream) -> TokenStream,
+) -> TokenStream {
+    let Signature { kind, params, returns } = signature;
+    let raws = raw_names(signature);
+    let raw_types = params.iter().map(|Param { ty, callback, .. }| match callback {
+        Some(_) => code!(__rt::abi::Callback),
+        None => code!(@ty => <#ty as ::objsys::Value>::Raw),
+    });
+    let values: Vec<_> = (0..params.len()).map(|index| local("lifted", index)).collect();
+    let lifted = params.iter().zip(&raws).map(|(param, raw)| lift(param, raw));
+    let lifts = code!(#(let #values = #lifted;)*);
+    let call = call(code!(#(#values),*));
+    let body = if *kind == Kind::Async {
+        code! { @returns =>
+            __rt::spawn::<#returns, _>(async move {
+                let scope = __rt::Scope::default();
+                let result = {
+                    #lifts
+                    #call.await
+                };
+                scope.finish().map(|()| result)
+            })
+        }
+    } else {
+        code! { @returns =>
+            __rt::serve::<#returns>(reply, move |scope| {
+                #lifts
+                ::core::result::Result::Ok(#call)
+            })
+        }
+    };
+    code! {
+        unsafe extern "C" fn #name #generics(
+            this: *mut ::core::ffi::c_void,
+            #(#raws: #raw_types,)*
+            reply: *mut __rt::abi::Reply,
+        ) -> __rt::abi::Outcome {
+            unsafe { #body }
+        }
+    }
+}
+
+fn lift(param: &Param, raw: &Ident) -> TokenStream {
+    let Some(callback) = &param.callback else {
+        let ty = &param.ty;
+        // The cast changes only lifetimes: the value borrows from `scope`, whatever `raw` names.
+        return code!(@ty => <#ty as __rt::Lift<'_>>::lift(&*(&raw const #raw).cast(), &scope)?);
+    };
+    let Signature { params, returns, .. } = &callback.signature;
+    let (names, types) = (params.iter().map(|it| &it.name), params.iter().map(|it| &it.ty));
+    let mutability = callback.mutable.then(|| code!(mut));
+    let raw_call =
+        raw_call(&callback.signature, &code!(.unwrap_or_else(|failure| failure.unwind())));
+    code! { @returns =>
+        &#mutability move |#(#names: #types),*| -> #returns {
+            let (callback, scope) = (#raw, __rt::Scope::default());
+            __rt::call_back(callback, #raw_call)
+        }
+    }
+}

@@ -1,0 +1,171 @@
+//! Why a registry did not do what it was asked.
+
+use std::fmt::{self, Display};
+use std::time::Duration;
+
+use serde::Serialize;
+
+use crate::host::loader::{Holder, OpenError};
+use crate::host::manifest::Mismatch;
+
+/// Why an operation on a [`Registry`](crate::Registry) failed. What was serving serves on.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[expect(missing_docs, reason = "each message shows what its fields are")]
+pub enum Error {
+    /// A file could not be opened. This lets `?` serve for both kinds of error.
+    #[error(transparent)]
+    Open(#[from] OpenError),
+
+    /// No object has this name.
+    #[error("no object is named `{object}`")]
+    #[non_exhaustive]
+    NotFound { object: String },
+
+    /// The name is taken, or a group names one object twice.
+    #[error("the name `{object}` is already in use")]
+    #[non_exhaustive]
+    Duplicate { object: String },
+
+    /// The object was unloaded during the operation, or its registry was dropped.
+    #[error("object `{object}` has been unloaded")]
+    #[non_exhaustive]
+    Unloaded { object: String },
+
+    /// The plugin has no class of this name.
+    #[error("{plugin} has no class `{class}`; it has {}", list(classes))]
+    #[non_exhaustive]
+    NoSuchClass { plugin: String, class: String, classes: Vec<String> },
+
+    /// Several of the plugin's classes would do.
+    #[error(
+        "several classes would do for `{object}`: {}; choose one with `Plugin::class`",
+        list(classes)
+    )]
+    #[non_exhaustive]
+    AmbiguousClass { object: String, classes: Vec<String> },
+
+    /// The class does not implement the interface that its callers expect.
+    #[error("{class} does not fit `{object}`: {mismatch}")]
+    #[non_exhaustive]
+    Interface { object: String, class: String, mismatch: Mismatch },
+
+    /// The constructor failed or panicked, or could not be given its configuration.
+    #[error("cannot construct `{object}`: {message}")]
+    #[non_exhaustive]
+    Construct { object: String, message: String },
+
+    /// The new version cannot take the old one's state, and the swap was not told to discard it.
+    #[error(
+        "swapping `{object}` would lose its state: {message}; use `SwapOptions::discard_state` to allow that"
+    )]
+    #[non_exhaustive]
+    StateWouldBeLost { object: String, message: String },
+
+    /// The old version failed to save its state.
+    #[error("cannot save the state of `{object}`: {message}")]
+    #[non_exhaustive]
+    Save { object: String, message: String },
+
+    /// The new version failed to restore the state.
+    #[error("the new version of `{object}` cannot restore its state: {message}")]
+    #[non_exhaustive]
+    Restore { object: String, message: String },
+
+    /// The new version failed the swap's [check](crate::SwapOptions::check).
+    #[error("the new version of `{object}` failed its check: {message}")]
+    #[non_exhaustive]
+    Rejected { object: String, message: String },
+
+    /// The swap reached its deadline, in this phase.
+    #[error("the swap of `{object}` reached its deadline of {deadline:?}: {}", phase.obstacle())]
+    #[non_exhaustive]
+    TimedOut { object: String, deadline: Duration, phase: Phase },
+
+    /// A swap that carries state was started from inside a call that it would have to wait for.
+    #[error("cannot swap `{object}` from inside a call to it; use `Registry::start_swap`")]
+    #[non_exhaustive]
+    InsideCall { object: String },
+
+    /// A class was updated, but for these objects, which were created while that was under way.
+    #[error("the class is updated, except for {}: {cause}", list(left_behind))]
+    #[non_exhaustive]
+    PartlyUpdated { left_behind: Vec<String>, cause: Box<Error> },
+
+    /// A wait ended with a version not destroyed, or its code still mapped.
+    #[error("`{object}` is retired but not gone: {}", list(holders))]
+    #[non_exhaustive]
+    StillHeld { object: String, holders: Vec<Holder> },
+
+    /// Every version is gone, but the destructor of one panicked.
+    #[error("the destructor of `{object}` {message}")]
+    #[non_exhaustive]
+    Destructor { object: String, message: String },
+
+    /// A forked child can call the objects that it inherited, but not change their registry.
+    #[error("the registry was made before this process forked; make a new one in the child")]
+    Forked,
+
+    /// A plugin cannot be a host.
+    #[error("a registry cannot be used inside a plugin; look objects up through its `Context`")]
+    InsidePlugin,
+
+    /// The operating system refused a thread or a barrier.
+    #[error("{message}")]
+    #[non_exhaustive]
+    System { message: String },
+}
+
+/// A step of a swap. Only a swap that carries state takes those from `Forward` to `Transfer`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Phase {
+    /// Waiting for earlier swaps of the same objects.
+    Queue,
+    /// Checking and constructing the new version. Callers notice nothing.
+    Prepare,
+    /// Waiting for a grace period, after which every call is counted.
+    Forward,
+    /// Waiting for blocking and async calls. New ones are held back; short calls flow.
+    Drain,
+    /// Waiting for short calls. All new calls are held back.
+    Block,
+    /// Saving, restoring and checking. All new calls are held back.
+    Transfer,
+    /// Serving from the old version, between one attempt and the next.
+    Retry,
+    /// Publishing the new version.
+    Complete,
+}
+
+impl Phase {
+    pub(crate) const COUNT: usize = Self::Complete as usize + 1;
+
+    fn obstacle(self) -> &'static str {
+        match self {
+            Self::Queue => "an earlier swap of it is still under way",
+            Self::Forward => {
+                "a short call or a pinned handle in its registry has not ended; \
+                 if the swap was started from inside a call, use `Registry::start_swap`"
+            }
+            Self::Drain => "a blocking or async call never came out",
+            Self::Block => "its short calls were never all out at once",
+            Self::Transfer => {
+                "carrying its state takes longer than callers may be paused; \
+                 see `SwapOptions::max_pause`"
+            }
+            Self::Prepare | Self::Retry | Self::Complete => "it ran out of time",
+        }
+    }
+}
+
+impl Display for Phase {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&format!("{self:?}").to_lowercase())
+    }
+}
+
+pub(crate) fn list(items: &[impl Display]) -> String {
+    items.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ")
+}

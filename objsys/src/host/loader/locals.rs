@@ -1,0 +1,344 @@
+//! The ledger of destructors that libraries have registered for the end of a thread.
+//!
+//! The C library never learns of them. Each is run once, by whoever takes it from the ledger: its
+//! own thread as that ends, under a hold, or else the reclaimer when the library retires. The value
+//! may lie in the thread's own storage, so a thread cannot end while the reclaimer has borrowed it.
+
+use std::cell::Cell;
+use std::collections::BTreeMap;
+use std::ffi::c_void;
+use std::sync::{Arc, Condvar, MutexGuard, PoisonError};
+use std::{mem, ptr};
+
+use super::image::{HoldKind, Image, LibraryHold};
+use crate::host::sys::fork::{ForkLock, Global};
+use crate::host::sys::thread::{self, Destructor, Key};
+
+/// How often a key's destructor may set it again: `PTHREAD_DESTRUCTOR_ITERATIONS`.
+const KEY_ROUNDS: usize = 4;
+
+/// A thread's destructors run in two phases, as in the C library.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    /// `thread_local` variables, newest first.
+    Variables,
+    Keys,
+}
+
+/// A destructor that has yet to run.
+struct Local {
+    image: Arc<Image>,
+    key: Option<Key>,
+    destructor: Destructor,
+    value: *mut c_void,
+}
+
+// SAFETY: a value goes to another thread only to be destroyed, once its own thread has left the
+// library for good, and only if the library has not asked for `thread_bound_locals`.
+unsafe impl Send for Local {}
+
+impl Local {
+    fn is_in(&self, phase: Phase) -> bool {
+        self.key.is_some() == (phase == Phase::Keys)
+    }
+
+    fn is_of(&self, image: &Arc<Image>) -> bool {
+        Arc::ptr_eq(&self.image, image)
+    }
+
+    /// # Safety
+    /// The library must stay mapped, and the thread that registered this must not end meanwhile.
+    unsafe fn run(self, on_own_thread: bool) {
+        // SAFETY: a key in the ledger is live. The library asked for this call, with this value.
+        unsafe {
+            if let Some(key) = self.key
+                && on_own_thread
+            {
+                thread::set_key(key, ptr::null());
+            }
+            (self.destructor)(self.value);
+        }
+    }
+}
+
+#[derive(Default)]
+struct Record {
+    locals: Vec<Local>,
+    /// Released when the thread ends.
+    holds: Vec<LibraryHold>,
+    /// The thread is running its own destructors, so the reclaimer keeps away.
+    ending: bool,
+    /// The number of reclaimer threads that are running its destructors.
+    borrowers: usize,
+}
+
+struct Ledger {
+    threads: BTreeMap<u64, Record>,
+    last_thread: u64,
+    /// The keys that libraries have created. To the C library they have no destructor.
+    keys: BTreeMap<Key, (Arc<Image>, Option<Destructor>)>,
+    /// The host's own key, whose destructor is `end_of_thread`.
+    end_key: Option<Key>,
+}
+
+static LEDGER: ForkLock<Ledger> = ForkLock::new(Ledger {
+    threads: BTreeMap::new(),
+    last_thread: 0,
+    keys: BTreeMap::new(),
+    end_key: None,
+});
+
+/// Signalled when the reclaimer gives a thread's record back.
+static RETURNED: Condvar = Condvar::new();
+
+thread_local! {
+    /// This thread's number in the ledger, or zero.
+    static THIS: Cell<u64> = const { Cell::new(0) };
+    static ENDING: Cell<bool> = const { Cell::new(false) };
+    static VARIABLES: EndOfVariables = const { EndOfVariables };
+}
+
+impl Global for Ledger {
+    fn instance() -> &'static ForkLock<Self> {
+        &LEDGER
+    }
+
+    fn forked(&mut self) {
+        // The storage of the other threads will be reused. Their values and holds leak.
+        let own = self.threads.remove(&THIS.get());
+        mem::forget(mem::take(&mut self.threads));
+        self.threads.extend(own.map(|record| (THIS.get(), Record { borrowers: 0, ..record })));
+    }
+}
+
+impl Ledger {
+    /// This thread's record, with `end_of_thread` armed to remove it. `None` if that cannot be done,
+    /// in which case the caller leaks what it had to record.
+    fn own_record(&mut self) -> Option<&mut Record> {
+        if !self.threads.contains_key(&THIS.get()) {
+            // SAFETY: the key is live, and its destructor ignores the value.
+            if unsafe { thread::set_key(self.end_key?, ptr::dangling()) } != 0 {
+                return None;
+            }
+            self.last_thread += 1;
+            THIS.set(self.last_thread);
+        }
+        Some(
+            self.threads
+                .entry(THIS.get())
+                .or_insert_with(|| Record { ending: ENDING.get(), ..Record::default() }),
+        )
+    }
+
+    fn take(&mut self, thread: u64, wanted: impl FnMut(&Local) -> bool) -> Option<Local> {
+        let locals = &mut self.threads.get_mut(&thread)?.locals;
+        Some(locals.remove(locals.iter().rposition(wanted)?))
+    }
+
+    fn threads_using<'a>(
+        &'a self,
+        image: &'a Arc<Image>,
+    ) -> impl Iterator<Item = (u64, &'a Record)> {
+        self.threads
+            .iter()
+            .filter(|(_, record)| record.locals.iter().any(|local| local.is_of(image)))
+            .map(|(&thread, record)| (thread, record))
+    }
+}
+
+/// Makes the ledger ready, before any library can need it. False if the process is out of keys.
+pub(super) fn prepare() -> bool {
+    let mut ledger = Ledger::lock();
+    let mut key = 0;
+    // SAFETY: `key` is valid for writes.
+    if ledger.end_key.is_none() && unsafe { thread::create_key(&mut key, Some(end_of_thread)) } == 0
+    {
+        ledger.end_key = Some(key);
+    }
+    ledger.end_key.is_some()
+}
+
+/// Records the destructor of one of this thread's `thread_local` variables.
+pub(super) fn add_variable(image: Arc<Image>, destructor: Destructor, value: *mut c_void) {
+    // Outside the lock, since the first use takes the dynamic loader's. If it is too late for
+    // that, `end_of_thread` will run the destructor.
+    let _ = VARIABLES.try_with(|_| {});
+    let mut ledger = Ledger::lock();
+    if !image.is_closed()
+        && let Some(record) = ledger.own_record()
+    {
+        record.locals.push(Local { image, key: None, destructor, value });
+    }
+}
+
+/// Records that `image` has created `key`.
+pub(super) fn add_key(image: Arc<Image>, key: Key, destructor: Option<Destructor>) {
+    let mut ledger = Ledger::lock();
+    ledger.keys.insert(key, (image, destructor));
+}
+
+/// Records this thread's new value for `key`.
+pub(super) fn set_key(key: Key, value: *mut c_void) {
+    let mut ledger = Ledger::lock();
+    let Some((image, Some(destructor))) = ledger.keys.get(&key).cloned() else {
+        return;
+    };
+    ledger.take(THIS.get(), |local| local.key == Some(key));
+    if !value.is_null()
+        && !image.is_closed()
+        && let Some(record) = ledger.own_record()
+    {
+        record.locals.push(Local { image, key: Some(key), destructor, value });
+    }
+}
+
+/// Forgets a key that is about to be deleted. As POSIX says, its values are not destroyed.
+pub(super) fn remove_key(key: Key) {
+    let mut ledger = Ledger::lock();
+    if ledger.keys.remove(&key).is_some() {
+        for record in ledger.threads.values_mut() {
+            record.locals.retain(|local| local.key != Some(key));
+        }
+    }
+}
+
+/// Deletes the keys that an unmapped library left behind. Not sooner, since its last destructors
+/// may delete them too, and by then the numbers could be someone else's.
+pub(super) fn delete_keys(image: &Arc<Image>) {
+    let mut ledger = Ledger::lock();
+    for (key, _) in ledger.keys.extract_if(.., |_, (owner, _)| Arc::ptr_eq(owner, image)) {
+        // SAFETY: the key is live, and the only code that knew it is gone.
+        unsafe { thread::delete_key(key) };
+    }
+}
+
+impl LibraryHold {
+    /// Releases the hold from host code when this thread ends, after its destructors have run.
+    pub(crate) fn release_at_thread_exit(self) {
+        match Ledger::lock().own_record() {
+            Some(record) => record.holds.push(self),
+            None => mem::forget(self),
+        }
+    }
+}
+
+/// The number of threads that have destructors left in `image`.
+pub(super) fn threads_using(image: &Arc<Image>) -> usize {
+    Ledger::lock().threads_using(image).count()
+}
+
+/// Closes `image` to holds, provided that it has none and no destructor is left in it. The lock
+/// makes those one step: an ending thread trades a destructor for a hold under it.
+pub(super) fn try_close(image: &Arc<Image>) -> bool {
+    let ledger = Ledger::lock();
+    ledger.threads_using(image).next().is_none() && image.try_close()
+}
+
+/// Runs the destructors left in `image`, until there are none or the library is held again. Those
+/// of a thread that is ending are left to that thread.
+///
+/// # Safety
+/// The library must be retired, and stay mapped throughout.
+pub(super) unsafe fn reclaim(image: &Arc<Image>) {
+    let mut ledger = Ledger::lock();
+    let mut own_key_rounds = 0;
+    while !image.is_held()
+        && let Some((thread, phase)) = next_to_reclaim(&ledger, image)
+    {
+        let own = thread == THIS.get();
+        if own && phase == Phase::Keys {
+            own_key_rounds += 1;
+        }
+        let wanted = |local: &Local| local.is_of(image) && local.is_in(phase);
+        let record = ledger.threads.entry(thread).or_default();
+        record.borrowers += 1;
+        for _ in 0..record.locals.iter().filter(|local| wanted(local)).count() {
+            let Some(local) = ledger.take(thread, wanted) else {
+                break;
+            };
+            if !own || phase == Phase::Variables || own_key_rounds <= KEY_ROUNDS {
+                drop(ledger);
+                // SAFETY: the caller keeps the library mapped, and the thread is borrowed.
+                unsafe { local.run(own) };
+                ledger = Ledger::lock();
+            }
+        }
+        if let Some(record) = ledger.threads.get_mut(&thread) {
+            record.borrowers = record.borrowers.saturating_sub(1);
+        }
+        RETURNED.notify_all();
+    }
+}
+
+/// A destructor that uses another thread-local gets this thread's, so in each phase these go last.
+fn next_to_reclaim(ledger: &Ledger, image: &Arc<Image>) -> Option<(u64, Phase)> {
+    [Phase::Variables, Phase::Keys].into_iter().find_map(|phase| {
+        let is_due = |record: &Record| {
+            !record.ending
+                && record.locals.iter().any(|local| local.is_of(image) && local.is_in(phase))
+        };
+        let mut due =
+            ledger.threads.iter().filter(|(_, record)| is_due(record)).map(|(&thread, _)| thread);
+        let first = due.next()?;
+        let thread = if first == THIS.get() { due.next().unwrap_or(first) } else { first };
+        Some((thread, phase))
+    })
+}
+
+/// Claims this thread's record from the reclaimer, for good.
+fn begin_ending() -> MutexGuard<'static, Ledger> {
+    ENDING.set(true);
+    let is_borrowed = |ledger: &mut Ledger| {
+        ledger.threads.get_mut(&THIS.get()).is_some_and(|record| {
+            record.ending = true;
+            record.borrowers > 0
+        })
+    };
+    RETURNED.wait_while(Ledger::lock(), is_borrowed).unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Takes one of this ending thread's destructors, and runs it if `run`. False if none was `wanted`.
+fn finish_one(wanted: impl FnMut(&Local) -> bool, run: bool) -> bool {
+    let mut ledger = begin_ending();
+    let Some(local) = ledger.take(THIS.get(), wanted) else {
+        return false;
+    };
+    let hold = local.image.hold(HoldKind::Destructor);
+    drop(ledger);
+    if run && hold.is_some() {
+        // SAFETY: the hold keeps the library mapped, and this is the thread that registered it.
+        unsafe { local.run(true) };
+    }
+    true
+}
+
+fn finish_variables() {
+    while finish_one(|local| local.is_in(Phase::Variables), true) {}
+}
+
+/// Runs libraries' variables in their usual turn: among the host's, and also in `exit`.
+struct EndOfVariables;
+
+impl Drop for EndOfVariables {
+    fn drop(&mut self) {
+        finish_variables();
+    }
+}
+
+extern "C" fn end_of_thread(_: *mut c_void) {
+    finish_variables();
+    for _ in 0..KEY_ROUNDS {
+        let keys: Vec<_> = match begin_ending().threads.get(&THIS.get()) {
+            Some(record) => record.locals.iter().filter_map(|local| local.key).collect(),
+            None => return,
+        };
+        for key in keys {
+            finish_one(|local| local.key == Some(key), true);
+        }
+        finish_variables();
+    }
+    while finish_one(|_| true, false) {}
+    let record = Ledger::lock().threads.remove(&THIS.get());
+    // Releasing a hold may start a reclaimer thread, so the lock goes first.
+    drop(record);
+}

@@ -1,0 +1,124 @@
+//! What a plugin says of itself, read without running any of its code.
+
+mod compare;
+mod read;
+pub mod types;
+
+use std::fmt::{self, Display, Formatter};
+
+use serde::{Deserialize, Serialize};
+
+pub use compare::{Mismatch, StatePlan, choose_class, compare, plan_state};
+pub use read::{ReadError, SECTION, escape, interfaces_of, read_interfaces};
+use types::Signature;
+
+use crate::plugin::abi::describe::MAX_INTERFACES;
+
+/// Matching two interfaces takes time in the square of this.
+const MAX_METHODS: usize = 1024;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Manifest {
+    pub abi: u32,
+    pub name: String,
+    pub version: String,
+    #[serde(default)]
+    pub aborts_on_panic: bool,
+    #[serde(default)]
+    pub thread_bound_locals: bool,
+    #[serde(default)]
+    pub joins_own_threads: bool,
+    pub classes: Vec<Class>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Class {
+    pub name: String,
+    #[serde(default)]
+    pub state: Option<State>,
+    pub interfaces: Interfaces,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct State {
+    pub name: String,
+    pub version: u32,
+    #[serde(default)]
+    pub accepts: Vec<u32>,
+}
+
+/// An interface, followed by those that it reaches through handles. Never empty.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(try_from = "Vec<Interface>")]
+pub struct Interfaces(Vec<Interface>);
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Interface {
+    pub name: String,
+    pub methods: Vec<Method>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Method {
+    pub name: String,
+    /// The method's key in a vtable, in hexadecimal.
+    pub key: String,
+    #[serde(default)]
+    pub default: bool,
+    #[serde(default)]
+    pub param_names: Vec<String>,
+    pub signature: Signature,
+}
+
+impl Interfaces {
+    pub fn root(&self) -> &Interface {
+        &self.0[0]
+    }
+
+    pub fn all(&self) -> &[Interface] {
+        &self.0
+    }
+
+    pub fn nested(&self) -> &[Interface] {
+        &self.0[1..]
+    }
+}
+
+impl TryFrom<Vec<Interface>> for Interfaces {
+    type Error = String;
+
+    fn try_from(interfaces: Vec<Interface>) -> Result<Self, String> {
+        if interfaces.is_empty() {
+            return Err("a class has no interface".into());
+        }
+        if interfaces.len() > MAX_INTERFACES {
+            return Err(format!("a class has more than {MAX_INTERFACES} interfaces"));
+        }
+        if interfaces.iter().any(|it| it.methods.len() > MAX_METHODS) {
+            return Err(format!("an interface has more than {MAX_METHODS} methods"));
+        }
+        Ok(Self(interfaces))
+    }
+}
+
+impl Display for Method {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        match self.signature.kind.as_str() {
+            "short" => write!(f, "fn {}", self.name)?,
+            "async" => write!(f, "async fn {}", self.name)?,
+            kind => write!(f, "#[{kind}] fn {}", self.name)?,
+        }
+        self.signature.write(f, &self.param_names)
+    }
+}
+
+impl Display for State {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        write!(f, "`{}` version {}", self.name, self.version)?;
+        if self.accepts.is_empty() {
+            Ok(())
+        } else {
+            write!(f, " (also accepts {:?})", self.accepts)
+        }
+    }
+}

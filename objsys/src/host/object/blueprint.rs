@@ -1,0 +1,114 @@
+//! A class as the host holds it, whether it came from a plugin or from the host's own code.
+
+use std::any::TypeId;
+use std::borrow::Cow;
+use std::sync::{Arc, Mutex};
+
+use crate::host::events::Origin;
+use crate::host::loader::Library;
+use crate::host::manifest::{self, Interfaces, Mismatch, State};
+use crate::host::wait::lock;
+use crate::plugin::abi::{Creation, Function, Notify, Outcome, Restore, Save, Vtable};
+use crate::plugin::boundary::interface::InterfaceInfo;
+
+/// A class's code and its constructor.
+#[derive(Clone)]
+pub struct Blueprint {
+    /// Dropped before `code`, since an adapter may hold pointers into its library.
+    pub(super) create: Arc<dyn Fn(&Creation) -> Outcome + Send + Sync>,
+    code: Arc<Code>,
+}
+
+impl Blueprint {
+    /// # Safety
+    ///
+    /// `create` returns instances that `code`'s functions accept.
+    pub unsafe fn new(
+        code: Arc<Code>,
+        create: Arc<dyn Fn(&Creation) -> Outcome + Send + Sync>,
+    ) -> Self {
+        Self { create, code }
+    }
+
+    pub fn code(&self) -> &Arc<Code> {
+        &self.code
+    }
+}
+
+/// The raw functions that take an instance.
+#[derive(Clone, Copy)]
+pub struct Functions {
+    pub vtable: *const Vtable,
+    pub transfer: Option<(Save, Restore)>,
+    pub notify: Option<Notify>,
+}
+
+// SAFETY: a vtable is immutable.
+unsafe impl Send for Functions {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Functions {}
+
+/// A class's methods in the order of one caller's interface. Only one with a default is `None`.
+type Table = Box<[Option<Function>]>;
+
+/// What the instances of a class share. It keeps their library mapped.
+pub struct Code {
+    pub origin: Arc<Origin>,
+    pub interfaces: Cow<'static, Interfaces>,
+    pub state: Option<State>,
+    pub(super) functions: Functions,
+    /// Only ever added to, so a table lives as long as `self`.
+    tables: Mutex<Vec<(TypeId, Table)>>,
+    pub(super) library: Option<Library>,
+}
+
+impl Code {
+    /// # Safety
+    ///
+    /// `functions` follow the ABI, and stay mapped while `library` lives.
+    pub unsafe fn new(
+        origin: Origin,
+        interfaces: Cow<'static, Interfaces>,
+        state: Option<State>,
+        functions: Functions,
+        library: Option<Library>,
+    ) -> Self {
+        Self {
+            origin: origin.into(),
+            interfaces,
+            state,
+            functions,
+            tables: Mutex::default(),
+            library,
+        }
+    }
+
+    /// Checks the class against a caller's interface, and matches their methods, once.
+    ///
+    /// The result has an entry for each of `interface`'s methods, and lives as long as `self`.
+    pub fn bind(&self, interface: &InterfaceInfo) -> Result<*const Option<Function>, Mismatch> {
+        let mut tables = lock(&self.tables);
+        let known = tables.iter().position(|(id, _)| *id == interface.id);
+        let index = known.unwrap_or(tables.len());
+        if known.is_none() {
+            tables.push((interface.id, self.table(interface)?));
+        }
+        Ok(tables[index].1.as_ptr())
+    }
+
+    fn table(&self, interface: &InterfaceInfo) -> Result<Table, Mismatch> {
+        let expected = manifest::interfaces_of(interface)?;
+        manifest::compare(expected, &self.interfaces)?;
+        let entries = interface.methods.iter().map(|method| {
+            // SAFETY: promised to `new`.
+            let function = unsafe { (*self.functions.vtable).find(method.key) };
+            if function.is_some() || method.fallback.is_some() {
+                return Ok(function);
+            }
+            let message =
+                format!("method `{}` is in the manifest but not in the vtable", method.name);
+            Err(Mismatch::new(Some(method.name), message))
+        });
+        entries.collect()
+    }
+}

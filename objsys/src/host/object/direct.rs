@@ -1,0 +1,145 @@
+//! The call path for an object with no swap under way and no interposer.
+
+use std::hint::{assert_unchecked, cold_path};
+use std::ptr::{self, NonNull};
+use std::sync::atomic::AtomicPtr;
+use std::sync::atomic::Ordering::Acquire;
+
+use generations::{Domain, Guard, Path};
+
+use super::inside::run_inside;
+use super::ops::slot_of;
+use super::version::{Hold, Version};
+use crate::plugin::abi::{Function, Object};
+use crate::plugin::boundary::failure::Failure;
+use crate::plugin::boundary::interface::{InterfaceInfo, MethodInfo};
+use crate::plugin::boundary::shared::Reference;
+
+/// All that a call needs from a slot, copied into the handle.
+///
+/// A handle has no direct path if its object has no name, belongs to another image, or was loaded
+/// with another declaration of the interface. Its calls then always find null here.
+pub struct Direct {
+    domain: Option<Domain>,
+    /// Whether there is a domain, and it is on the tuned path.
+    tuned: bool,
+    version: NonNull<AtomicPtr<Version>>,
+}
+
+// SAFETY: `version` is a shared reference to an atomic.
+unsafe impl Send for Direct {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Direct {}
+
+impl Direct {
+    /// # Safety
+    ///
+    /// The result is not used after `reference` is dropped.
+    pub unsafe fn new(reference: &Reference, interface: &InterfaceInfo) -> Self {
+        static NEVER: AtomicPtr<Version> = AtomicPtr::new(ptr::null_mut());
+        let slot = slot_of(reference).filter(|slot| slot.interface.id == interface.id);
+        let domain = slot.map(|slot| slot.record.runtime.domain.clone());
+        Self {
+            tuned: domain.as_ref().is_some_and(|it| it.path() == Path::Tuned),
+            domain,
+            version: slot.map_or(&NEVER, |slot| &slot.direct).into(),
+        }
+    }
+
+    /// Tells the compiler that a call seldom gets past the direct path.
+    #[inline(always)]
+    pub fn mark_missed() {
+        cold_path();
+    }
+
+    #[inline(always)]
+    pub fn enter(&self) -> Option<Guard<'_>> {
+        self.domain.as_ref().map(Domain::enter)
+    }
+
+    /// Valid for as long as a guard from [`enter`](Self::enter) that is already held.
+    #[inline(always)]
+    fn current(&self) -> Option<NonNull<Version>> {
+        // SAFETY: promised to `new`. Acquire pairs with the Release in `Slot::edit`.
+        NonNull::new(unsafe { self.version.as_ref() }.load(Acquire))
+    }
+
+    /// Runs `call` inside a generation, or returns `None` if the direct path is closed.
+    ///
+    /// # Safety
+    ///
+    /// `method` is of the interface given to `new`. If `PINNED`, a guard from
+    /// [`enter`](Self::enter) is held.
+    #[inline(always)]
+    pub unsafe fn short<R, const PINNED: bool>(
+        &self,
+        method: &MethodInfo,
+        call: impl FnOnce(&Object, Option<Function>) -> Result<R, Failure>,
+    ) -> Option<Result<R, Failure>> {
+        // Each path gets its own copy of the call, so that one test chooses all that it does.
+        // SAFETY: the caller's promises, and `new` set `tuned` from the domain.
+        unsafe {
+            if PINNED {
+                self.call_under((), method, call)
+            } else if self.tuned {
+                let domain = self.domain.as_ref().unwrap_unchecked();
+                assert_unchecked(domain.path() == Path::Tuned);
+                self.call_under(domain.enter(), method, call)
+            } else {
+                cold_path();
+                let domain = self.domain.as_ref()?;
+                assert_unchecked(domain.path() == Path::Portable);
+                self.call_under(domain.enter(), method, call)
+            }
+        }
+    }
+
+    /// # Safety
+    ///
+    /// As for [`short`](Self::short), with a guard either given or held.
+    #[inline(always)]
+    unsafe fn call_under<R>(
+        &self,
+        guard: impl Sized,
+        method: &MethodInfo,
+        call: impl FnOnce(&Object, Option<Function>) -> Result<R, Failure>,
+    ) -> Option<Result<R, Failure>> {
+        // SAFETY: a guard is held, and the slot binds its versions to `method`'s interface.
+        let result = unsafe {
+            let version = self.current()?.as_ref();
+            call(&version.object, version.function(method))
+        };
+        // Each outcome leaves by itself, so that a success is not tested a second time.
+        match result {
+            Ok(value) => {
+                drop(guard);
+                Some(Ok(value))
+            }
+            Err(failure) => {
+                cold_path();
+                drop(guard);
+                Some(Err(failure))
+            }
+        }
+    }
+
+    /// Runs `call` under a hold, or returns `None` if the direct path is closed.
+    ///
+    /// # Safety
+    ///
+    /// `method` is of the interface given to `new`.
+    #[inline(always)]
+    pub unsafe fn blocking<R>(
+        &self,
+        method: &MethodInfo,
+        call: impl FnOnce(&Object, Option<Function>) -> R,
+    ) -> Option<R> {
+        let guard = self.enter()?;
+        // SAFETY: under the guard, the route that published the version still counts it.
+        let version = unsafe { Hold::from_counted(self.current()?) };
+        drop(guard);
+        // SAFETY: the slot binds its versions to `method`'s interface.
+        let function = unsafe { version.function(method) };
+        Some(run_inside(&version, || call(&version.object, function)))
+    }
+}

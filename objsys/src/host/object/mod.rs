@@ -1,0 +1,39 @@
+//! Objects in a host: a handle points to a slot, and the slot to the current version.
+//!
+//! A call takes one of two paths. The [`direct`] one is a guard, a load and a jump. When the slot
+//! has a swap's [`gate`] or an [`interposer`], or no version at all, that load finds null, and the
+//! call goes by way of a [`routed`] call.
+
+mod blueprint;
+mod direct;
+mod gate;
+mod inside;
+mod interposer;
+mod ops;
+mod record;
+mod retired;
+mod routed;
+mod runtime;
+mod slot;
+mod version;
+
+pub use blueprint::{Blueprint, Code, Functions};
+pub use direct::Direct;
+pub use gate::{Gate, Marks, Released};
+pub use inside::is_inside;
+pub use interposer::{Call, CallOutcome, Interposer, Refusal};
+pub use ops::{new_slot, reference_to};
+pub use record::ObjectRecord;
+pub use retired::Retired;
+pub use runtime::{Control, Runtime};
+pub use slot::Slot;
+pub use version::{Candidate, VersionRef};
+
+/// What the gate is built from. A model checker supplies its own.
+mod sync {
+    pub use std::sync::atomic::AtomicU64;
+    pub use std::sync::{Condvar, Mutex, MutexGuard};
+    pub use std::thread::yield_now;
+
+    pub use crate::host::wait::YIELDING;
+}

@@ -1,0 +1,85 @@
+//! What an object's versions have in common, and what is left of them.
+
+use std::ptr;
+use std::sync::{Arc, Mutex};
+
+use super::runtime::Runtime;
+use crate::host::loader::{Holder, LibraryStatus, Mapping};
+use crate::host::wait::lock;
+
+pub struct ObjectRecord {
+    pub name: Arc<str>,
+    pub runtime: Arc<Runtime>,
+    remains: Mutex<Remains>,
+}
+
+#[derive(Default)]
+struct Remains {
+    /// Versions that are constructed and not destroyed, published or not.
+    versions: u32,
+    /// The library of the last version to be destroyed, and those of earlier ones that were still
+    /// mapped then. There are seldom any, so most objects allocate nothing for this.
+    last_library: Option<LibraryStatus>,
+    earlier_libraries: Box<[LibraryStatus]>,
+    #[expect(clippy::box_collection, reason = "every object pays for its size")]
+    destructor_error: Option<Box<String>>,
+}
+
+impl Remains {
+    fn libraries(&self) -> impl Iterator<Item = &LibraryStatus> {
+        self.earlier_libraries.iter().chain(&self.last_library)
+    }
+}
+
+impl ObjectRecord {
+    pub fn new(name: &str, runtime: &Arc<Runtime>) -> Arc<Self> {
+        Arc::new(Self { name: name.into(), runtime: runtime.clone(), remains: Mutex::default() })
+    }
+
+    pub(super) fn id(&self) -> usize {
+        ptr::from_ref(self).addr()
+    }
+
+    pub(super) fn add_version(&self, library: Option<LibraryStatus>) {
+        if let Some(library) = &library {
+            self.runtime.track(library);
+        }
+        lock(&self.remains).versions += 1;
+    }
+
+    /// Called once the version has let go of its library, or a wait could take that for in use.
+    pub(super) fn remove_version(
+        &self,
+        library: Option<LibraryStatus>,
+        destructor_error: Option<String>,
+    ) {
+        let mut remains = lock(&self.remains);
+        remains.versions -= 1;
+        if let Some(library) = library {
+            let others = remains.libraries().filter(|it| **it != library);
+            let mapped = others.filter(|it| !matches!(it.state(), Mapping::Unmapped));
+            remains.earlier_libraries = mapped.cloned().collect();
+            remains.last_library = Some(library);
+        }
+        if let Some(error) = destructor_error {
+            remains.destructor_error = Some(error.into());
+        }
+    }
+
+    /// `None` once every version is destroyed, and each library is unmapped or has another user.
+    pub fn holders(&self) -> Option<Vec<Holder>> {
+        let remains = lock(&self.remains);
+        if remains.versions > 0 {
+            return Some(self.runtime.retired.holders(self.id()));
+        }
+        let retired = remains.libraries().filter_map(|library| match library.state() {
+            Mapping::Retired(holders) => Some(holders),
+            Mapping::InUse | Mapping::Unmapped => None,
+        });
+        retired.reduce(|all, more| [all, more].concat())
+    }
+
+    pub fn destructor_error(&self) -> Option<String> {
+        lock(&self.remains).destructor_error.as_deref().cloned()
+    }
+}

@@ -1,0 +1,117 @@
+//! What is retired but not gone, and why.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Acquire;
+use std::sync::{Arc, Mutex};
+
+use serde::Serialize;
+
+use crate::host::events::Origin;
+use crate::host::loader::{Holder, LibraryStatus, Mapping};
+use crate::host::wait::lock;
+
+/// Everything that keeps one version alive, in one word so that exactly one thread sees it end.
+pub struct Counts(pub AtomicU64);
+
+impl Counts {
+    /// A blocking or async call, in the low half.
+    pub const HOLD: u64 = 1;
+    /// A slot or a swap, in the high half.
+    pub const REFERENCE: u64 = 1 << 32;
+
+    pub fn holds(&self) -> usize {
+        // Acquire pairs with the Release of each hold's drop, so the calls' effects are seen.
+        (self.0.load(Acquire) % Self::REFERENCE) as usize
+    }
+
+    fn holders(&self) -> Vec<Holder> {
+        let count = self.0.load(Acquire);
+        let holds = (count % Self::REFERENCE) as usize;
+        let holders = [
+            (count >= Self::REFERENCE).then_some(Holder::Calls),
+            (holds > 0).then_some(Holder::BlockingCalls(holds)),
+            (count == 0).then_some(Holder::Destructor),
+        ];
+        holders.into_iter().flatten().collect()
+    }
+}
+
+/// A version that is retired but not destroyed, or a library that is retired but still mapped.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Retired {
+    /// The object's name and the version's number, or `None` for a library.
+    pub version: Option<(String, u64)>,
+    /// The file that the code came from.
+    pub path: Option<PathBuf>,
+    /// What it is waiting for. Empty while a library is merely being closed.
+    pub holders: Vec<Holder>,
+}
+
+pub struct Entry {
+    pub object: Arc<str>,
+    pub number: u64,
+    pub origin: Arc<Origin>,
+    pub counts: Arc<Counts>,
+}
+
+/// The addresses of an object's record and of one of its versions.
+pub type Key = (usize, usize);
+
+#[derive(Default)]
+pub struct RetiredSet {
+    versions: Mutex<BTreeMap<Key, Entry>>,
+    /// Every library that the registry has used, until it is unmapped.
+    libraries: Mutex<Vec<LibraryStatus>>,
+}
+
+impl RetiredSet {
+    pub(super) fn add_version(&self, key: Key, entry: Entry) {
+        lock(&self.versions).insert(key, entry);
+    }
+
+    pub(super) fn remove_version(&self, key: Key) {
+        lock(&self.versions).remove(&key);
+    }
+
+    /// Returns whether it is new.
+    pub(super) fn add_library(&self, library: &LibraryStatus) -> bool {
+        let mut libraries = lock(&self.libraries);
+        let is_new = !libraries.contains(library);
+        if is_new {
+            libraries.push(library.clone());
+        }
+        is_new
+    }
+
+    pub(super) fn remove_library(&self, library: &LibraryStatus) {
+        lock(&self.libraries).retain(|other| other != library);
+    }
+
+    /// What holds the retired versions of one object.
+    pub(super) fn holders(&self, record: usize) -> Vec<Holder> {
+        let versions = lock(&self.versions);
+        let own = versions.range((record, 0)..=(record, usize::MAX));
+        own.flat_map(|(_, entry)| entry.counts.holders()).collect()
+    }
+
+    pub fn retired(&self) -> Vec<Retired> {
+        let describe = |entry: &Entry| Retired {
+            version: Some((entry.object.to_string(), entry.number)),
+            path: entry.origin.path.clone(),
+            holders: entry.counts.holders(),
+        };
+        let mut retired: Vec<_> = lock(&self.versions).values().map(describe).collect();
+        retired.sort_by(|a, b| a.version.cmp(&b.version));
+        let libraries = lock(&self.libraries).clone();
+        retired.extend(libraries.iter().filter_map(|library| match library.state() {
+            Mapping::Retired(holders) => {
+                Some(Retired { version: None, path: Some(library.path().to_owned()), holders })
+            }
+            Mapping::InUse | Mapping::Unmapped => None,
+        }));
+        retired
+    }
+}

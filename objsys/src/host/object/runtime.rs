@@ -1,0 +1,74 @@
+//! What all the objects of one registry share.
+
+use std::sync::{Arc, Mutex, MutexGuard, Weak};
+
+use generations::Domain;
+
+use super::interposer::AttachedSet;
+use super::retired::RetiredSet;
+use crate::host::error::Error;
+use crate::host::events::{EventKind, Journal};
+use crate::host::loader::LibraryStatus;
+use crate::host::wait::lock;
+use crate::plugin::boundary::link;
+
+pub struct Runtime {
+    pub domain: Domain,
+    pub journal: Journal,
+    pub retired: RetiredSet,
+    pub interposers: AttachedSet,
+    control: Mutex<()>,
+    process: u32,
+}
+
+/// The right to change the registry's slots. No plugin's or user's code runs under it.
+pub struct Control<'a> {
+    pub(super) runtime: &'a Runtime,
+    _lock: MutexGuard<'a, ()>,
+}
+
+impl Runtime {
+    pub fn new(domain: Domain) -> Self {
+        let (journal, retired) = (Journal::new(), RetiredSet::default());
+        Self {
+            domain,
+            journal,
+            retired,
+            interposers: AttachedSet::default(),
+            control: Mutex::new(()),
+            process: std::process::id(),
+        }
+    }
+
+    pub fn control(&self) -> Control<'_> {
+        Control { runtime: self, _lock: lock(&self.control) }
+    }
+
+    /// In a forked child, any lock may belong to a thread that is gone.
+    pub fn forked(&self) -> bool {
+        self.process != std::process::id()
+    }
+
+    /// The first step of everything that changes the registry or waits on it.
+    pub fn check_usable(&self) -> Result<(), Error> {
+        // The outer host could be given handles whose code is in this plugin, with no hold on it.
+        if link::host().is_some() {
+            return Err(Error::InsidePlugin);
+        }
+        if self.forked() { Err(Error::Forked) } else { Ok(()) }
+    }
+
+    /// Follows a library until it is unmapped.
+    pub(super) fn track(self: &Arc<Self>, library: &LibraryStatus) {
+        if !self.retired.add_library(library) {
+            return;
+        }
+        let (runtime, gone) = (Arc::downgrade(self), library.clone());
+        library.on_unmapped(Box::new(move || {
+            if let Some(runtime) = Weak::upgrade(&runtime) {
+                runtime.journal.record(EventKind::Unmapped { path: gone.path().to_owned() });
+                runtime.retired.remove_library(&gone);
+            }
+        }));
+    }
+}

@@ -1,0 +1,155 @@
+//! An object's fixed address, through which its handles find the current version.
+
+use std::ptr;
+use std::sync::Arc;
+use std::sync::atomic::AtomicPtr;
+use std::sync::atomic::Ordering::{Relaxed, Release};
+
+use generations::{Cell, Guard};
+
+use super::gate::Gate;
+use super::interposer::{Attached, Interposer};
+use super::record::ObjectRecord;
+use super::runtime::Control;
+use super::version::{Candidate, Version, VersionRef};
+use crate::plugin::abi;
+use crate::plugin::boundary::interface::InterfaceInfo;
+
+#[repr(C)]
+pub struct Slot {
+    handle: abi::Handle,
+    /// The route's version if nothing stands in front of it, else null. The route keeps it alive:
+    /// this changes first, and a replaced route is dropped only a grace period later.
+    pub(super) direct: AtomicPtr<Version>,
+    route: Cell<Route>,
+    /// What every version is bound to.
+    pub interface: &'static InterfaceInfo,
+    pub record: Arc<ObjectRecord>,
+    /// What every version is constructed from.
+    pub config: Box<[u8]>,
+}
+
+/// Where calls go.
+#[derive(Clone, Default)]
+pub struct Route {
+    /// `None` once unloaded, for good.
+    pub version: Option<VersionRef>,
+    pub gate: Option<Arc<Gate>>,
+    /// Innermost first.
+    pub interposers: Box<[Arc<dyn Attached>]>,
+}
+
+impl Route {
+    fn direct(&self) -> *mut Version {
+        let clear = self.gate.is_none() && self.interposers.is_empty();
+        self.version.as_ref().filter(|_| clear).map_or(ptr::null_mut(), |it| it.as_ptr().as_ptr())
+    }
+}
+
+/// What a gate is known by in [`Version::gate`]. If a reused address lets a call through by
+/// mistake, the swap fails to seal, and tries again.
+pub(super) fn gate_id(gate: &Gate) -> u64 {
+    ptr::from_ref(gate).addr() as u64
+}
+
+impl Slot {
+    pub(super) fn new(
+        ops: &'static abi::HandleOps,
+        record: Arc<ObjectRecord>,
+        config: Box<[u8]>,
+        first: Candidate,
+    ) -> Self {
+        let interface = first.interface;
+        let route = Route { version: Some(first.publish()), ..Route::default() };
+        Self {
+            handle: abi::Handle { ops },
+            direct: AtomicPtr::new(route.direct()),
+            route: Cell::new(&record.runtime.domain, route),
+            interface,
+            record,
+            config,
+        }
+    }
+
+    pub fn name(&self) -> String {
+        self.record.name.to_string()
+    }
+
+    pub(super) fn enter(&self) -> Guard<'_> {
+        self.route.domain().enter()
+    }
+
+    pub(super) fn route<'g>(&'g self, guard: &'g Guard<'_>) -> &'g Route {
+        self.route.read(guard)
+    }
+
+    pub fn with_route<T>(&self, read: impl FnOnce(&Route) -> T) -> T {
+        read(self.route(&self.enter()))
+    }
+
+    pub fn is_unloaded(&self) -> bool {
+        self.with_route(|route| route.version.is_none())
+    }
+
+    /// Sends calls through `gate` from now on, or through none.
+    pub fn set_gate(&self, control: &Control<'_>, gate: Option<&Arc<Gate>>) {
+        self.edit(control, |route| {
+            let Some(version) = &route.version else {
+                return;
+            };
+            version.gate.store(gate.map_or(0, |gate| gate_id(gate)), Relaxed);
+            route.gate = gate.cloned();
+        });
+    }
+
+    /// Publishes `next` with no gate, and returns the version to retire: the old one, or `next`
+    /// itself if the object is unloaded.
+    pub fn replace(&self, control: &Control<'_>, next: Candidate) -> VersionRef {
+        assert_eq!(next.interface.id, self.interface.id, "the direct path indexes by interface");
+        self.edit(control, |route| {
+            route.gate = None;
+            match &mut route.version {
+                Some(current) => std::mem::replace(current, next.publish()),
+                None => next.publish(),
+            }
+        })
+    }
+
+    /// Returns the version to retire.
+    pub fn unload(&self, control: &Control<'_>) -> Option<VersionRef> {
+        self.edit(control, |route| std::mem::take(route).version)
+    }
+
+    /// Returns whether the object is still loaded.
+    pub fn attach(&self, control: &Control<'_>, interposer: &Arc<impl Interposer>) -> bool {
+        self.edit(control, |route| {
+            if route.version.is_some() {
+                let outermost: Arc<dyn Attached> = interposer.clone();
+                control.runtime.interposers.add(&outermost);
+                route.interposers = route.interposers.iter().cloned().chain([outermost]).collect();
+            }
+            route.version.is_some()
+        })
+    }
+
+    /// Returns whether `interposer` was attached.
+    pub fn detach(&self, control: &Control<'_>, interposer: &Arc<impl Interposer>) -> bool {
+        let is_other =
+            |it: &&Arc<dyn Attached>| !ptr::addr_eq(Arc::as_ptr(it), Arc::as_ptr(interposer));
+        self.edit(control, |route| {
+            let before = route.interposers.len();
+            route.interposers = route.interposers.iter().filter(is_other).cloned().collect();
+            route.interposers.len() < before
+        })
+    }
+
+    fn edit<T>(&self, control: &Control<'_>, change: impl FnOnce(&mut Route) -> T) -> T {
+        assert!(ptr::eq(control.runtime, &*self.record.runtime), "edits must not overlap");
+        let mut route = self.with_route(Route::clone);
+        let result = change(&mut route);
+        // Release pairs with the Acquire in `Direct::current`.
+        self.direct.store(route.direct(), Release);
+        self.route.replace(route);
+        result
+    }
+}

@@ -1,0 +1,287 @@
+//! One instance of a class, from its construction to its destruction on a worker thread.
+
+use std::ops::Deref;
+use std::ptr::{self, NonNull};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU64, fence};
+use std::sync::{Arc, Mutex};
+
+use super::blueprint::{Blueprint, Code};
+use super::record::ObjectRecord;
+use super::retired::{Counts, Entry, Key};
+use crate::host::error::Error;
+use crate::host::events::EventKind;
+use crate::host::loader::Library;
+use crate::host::wait::lock;
+use crate::host::workers;
+use crate::plugin::abi::{Creation, Function, Object, Slice, notice};
+use crate::plugin::boundary::call::receive;
+use crate::plugin::boundary::failure::{Failure, accept};
+use crate::plugin::boundary::interface::{Interface, InterfaceInfo, MethodInfo};
+use crate::plugin::boundary::shared::{self, Reference};
+use crate::plugin::handle::Handle;
+
+#[repr(C)]
+pub struct Version {
+    pub(super) object: Object,
+    /// From [`Code::bind`], for the interface of the version's slot.
+    table: *const Option<Function>,
+    counts: Arc<Counts>,
+    /// The id of the last gate that was put in front of it. It guards no data.
+    pub(super) gate: AtomicU64,
+    pub number: u64,
+    pub code: Arc<Code>,
+    record: Arc<ObjectRecord>,
+    /// Whether it has had its last notice. Held during each, so that they come one at a time.
+    told_to_retire: Mutex<bool>,
+}
+
+// SAFETY: the ABI lets any thread call and destroy any instance, and the table is immutable.
+unsafe impl Send for Version {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Version {}
+
+impl Version {
+    /// # Safety
+    ///
+    /// `method` is of the interface that the version was constructed for.
+    #[inline(always)]
+    pub(super) unsafe fn function(&self, method: &MethodInfo) -> Option<Function> {
+        // SAFETY: `Code::bind` made an entry for each method, and `None` only if it has a default.
+        unsafe {
+            let function = self.table.add(method.index).read();
+            std::hint::assert_unchecked(function.is_some() || method.fallback.is_some());
+            function
+        }
+    }
+
+    /// How many blocking and async calls are in it.
+    pub fn holds(&self) -> usize {
+        self.counts.holds()
+    }
+
+    pub fn save(&self) -> Result<Vec<u8>, Failure> {
+        let (save, _) = self.code.functions.transfer.ok_or_else(no_transfer)?;
+        // SAFETY: the instance and its code are alive, and `save` may run beside other calls.
+        unsafe { receive(|reply| save(self.object.this, reply)) }
+    }
+
+    pub fn notify(&self, notice: u32) {
+        let Some(notify) = self.code.functions.notify else {
+            return;
+        };
+        let mut told_to_retire = lock(&self.told_to_retire);
+        if *told_to_retire {
+            return;
+        }
+        *told_to_retire = notice == notice::RETIRING;
+        // SAFETY: the instance and its code are alive.
+        if let Err(failure) = unsafe { accept(notify(self.object.this, notice)) } {
+            let error = failure.explain();
+            workers::contain(|| {
+                tracing::warn!(object = &*self.record.name, error, "a notice was not taken")
+            });
+        }
+    }
+
+    fn key(&self) -> Key {
+        (self.record.id(), ptr::from_ref(&*self.counts).addr())
+    }
+
+    /// Runs on a worker thread, once nothing counts the version.
+    fn destroy(self) {
+        let key = self.key();
+        let Self { object, number: version, code, record, counts: _counts, .. } = self;
+        // SAFETY: no call can reach the instance any more, and `code` keeps it mapped.
+        let outcome = unsafe { accept(((*object.vtable).destroy)(object.this)) };
+        let (object, error) = (record.name.to_string(), outcome.err().map(Failure::explain));
+        if let Some(error) = &error {
+            workers::contain(|| tracing::warn!(object, version, error, "a destructor failed"));
+        }
+        record.runtime.journal.record(EventKind::Destroyed {
+            object,
+            version,
+            error: error.clone(),
+        });
+        let library = code.library.as_ref().map(Library::residency);
+        drop(code);
+        record.runtime.retired.remove_version(key);
+        record.remove_version(library, error);
+    }
+}
+
+fn no_transfer() -> Failure {
+    Failure::failed("its manifest has a state, but its class has no functions for one")
+}
+
+/// Keeps a version alive, by adding `UNIT` to its counts.
+pub struct Counted<const UNIT: u64>(NonNull<Version>);
+
+/// Held by a slot or a swap.
+pub type VersionRef = Counted<{ Counts::REFERENCE }>;
+/// Held by a blocking or async call.
+pub type Hold = Counted<{ Counts::HOLD }>;
+
+// SAFETY: this is an `Arc<Version>` with a count of its own.
+unsafe impl<const UNIT: u64> Send for Counted<UNIT> {}
+// SAFETY: as for `Send`.
+unsafe impl<const UNIT: u64> Sync for Counted<UNIT> {}
+
+impl<const UNIT: u64> Counted<UNIT> {
+    /// # Safety
+    ///
+    /// `version` came from [`as_ptr`](Self::as_ptr), and something else counts it during this call.
+    #[inline]
+    pub(super) unsafe fn from_counted(version: NonNull<Version>) -> Self {
+        // SAFETY: the caller's promise. As in `Arc`, adding to a live count needs no ordering.
+        let before = unsafe { version.as_ref() }.counts.0.fetch_add(UNIT, Relaxed);
+        // Only leaked futures can get half-way to an overflow.
+        if before & (UNIT << 31) != 0 {
+            std::process::abort();
+        }
+        Self(version)
+    }
+
+    pub(super) fn as_ptr(&self) -> NonNull<Version> {
+        self.0
+    }
+
+    pub(super) fn count_again<const AS: u64>(&self) -> Counted<AS> {
+        // SAFETY: `self` counts it.
+        unsafe { Counted::from_counted(self.0) }
+    }
+}
+
+impl VersionRef {
+    /// Records that the version is out of its slot, or never got in, and tells it so.
+    pub fn retire(self) {
+        let entry = Entry {
+            object: self.record.name.clone(),
+            number: self.number,
+            origin: self.code.origin.clone(),
+            counts: self.counts.clone(),
+        };
+        self.record.runtime.retired.add_version(self.key(), entry);
+        if self.code.functions.notify.is_some() {
+            workers::run(move || self.notify(notice::RETIRING));
+        }
+    }
+}
+
+impl Clone for VersionRef {
+    fn clone(&self) -> Self {
+        self.count_again()
+    }
+}
+
+impl<const UNIT: u64> Deref for Counted<UNIT> {
+    type Target = Version;
+
+    #[inline]
+    fn deref(&self) -> &Version {
+        // SAFETY: `self` counts it.
+        unsafe { self.0.as_ref() }
+    }
+}
+
+impl<const UNIT: u64> Drop for Counted<UNIT> {
+    #[inline]
+    fn drop(&mut self) {
+        // Release pairs with the fence in `reclaim`, and with the Acquire in `Counts::holds`.
+        if self.counts.0.fetch_sub(UNIT, Release) == UNIT {
+            // SAFETY: that was the last count.
+            unsafe { reclaim(self.0) };
+        }
+    }
+}
+
+/// # Safety
+///
+/// The caller took the version's counts to zero.
+#[cold]
+unsafe fn reclaim(version: NonNull<Version>) {
+    // Pairs with the Release of every other count's drop.
+    fence(Acquire);
+    // SAFETY: `Candidate::construct` boxed it, and nothing else can reach it.
+    let version = unsafe { Box::from_raw(version.as_ptr()) };
+    workers::run(move || version.destroy());
+}
+
+/// A version that no slot has published yet. Dropping it retires it.
+pub struct Candidate {
+    version: Option<VersionRef>,
+    pub(super) interface: &'static InterfaceInfo,
+}
+
+impl Candidate {
+    pub fn construct(
+        blueprint: &Blueprint,
+        interface: &'static InterfaceInfo,
+        record: &Arc<ObjectRecord>,
+        number: u64,
+        config: &[u8],
+        directory: &Reference,
+    ) -> Result<Self, Error> {
+        let (code, object) = (blueprint.code().clone(), || record.name.to_string());
+        let table = code.bind(interface).map_err(|mismatch| Error::Interface {
+            object: object(),
+            class: code.origin.to_string(),
+            mismatch,
+        })?;
+        let creation = Creation {
+            size: size_of::<Creation>(),
+            name: Slice::new(record.name.as_bytes()),
+            config: Slice::new(config),
+            directory: directory.as_ptr(),
+        };
+        // SAFETY: `code` keeps the constructor mapped.
+        let address = unsafe { accept((blueprint.create)(&creation)) }
+            .map_err(|failure| Error::Construct { object: object(), message: failure.explain() })?;
+
+        record.add_version(code.library.as_ref().map(Library::residency));
+        let this = ptr::with_exposed_provenance_mut(address as usize);
+        let version = Box::new(Version {
+            object: Object { this, vtable: code.functions.vtable },
+            table,
+            counts: Arc::new(Counts(AtomicU64::new(Counts::REFERENCE))),
+            gate: AtomicU64::new(0),
+            number,
+            code,
+            record: record.clone(),
+            told_to_retire: Mutex::new(false),
+        });
+        Ok(Self { version: Some(Counted(Box::leak(version).into())), interface })
+    }
+
+    pub fn restore(&mut self, format: u32, state: &[u8]) -> Result<(), Failure> {
+        let (_, restore) = self.code.functions.transfer.ok_or_else(no_transfer)?;
+        // SAFETY: the instance and its code are alive, and only this candidate can reach them.
+        unsafe { accept(restore(self.object.this, format, Slice::new(state))) }.map(drop)
+    }
+
+    /// Lends the instance's methods. A handle would not do, since it could be cloned and kept.
+    pub fn with_methods<I: Interface + ?Sized, R>(&self, call: impl FnOnce(&I::Methods) -> R) -> R {
+        // SAFETY: the reference is dropped before this returns, and `self` keeps the instance.
+        call(&Handle::<I>::from_reference(unsafe { shared::borrow(self.object) }))
+    }
+
+    pub(super) fn publish(mut self) -> VersionRef {
+        self.version.take().expect("only `publish` and `drop` take the version")
+    }
+}
+
+impl Deref for Candidate {
+    type Target = Version;
+
+    fn deref(&self) -> &Version {
+        self.version.as_ref().expect("only `publish` and `drop` take the version")
+    }
+}
+
+impl Drop for Candidate {
+    fn drop(&mut self) {
+        if let Some(version) = self.version.take() {
+            version.retire();
+        }
+    }
+}

@@ -1,0 +1,146 @@
+//! Many objects of one class, which are updated together.
+
+use std::collections::HashSet;
+use std::marker::PhantomData;
+use std::sync::{Arc, Mutex, Weak};
+use std::{fmt, mem, ptr};
+
+use serde::Serialize;
+
+use super::core::{Core, encode_config};
+use crate::host::error::{Error, Phase};
+use crate::host::object::{Blueprint, Slot, reference_to};
+use crate::host::source::Source;
+use crate::host::swap::{Job, SwapOptions, SwapReport};
+use crate::host::wait::{after, lock};
+use crate::plugin::boundary::interface::Interface;
+use crate::plugin::handle::Handle;
+
+/// Creates objects of one class, and updates them all at once. See
+/// [`Registry::class`](crate::Registry::class).
+///
+/// It keeps its current plugin mapped, as a [`Plugin`](crate::Plugin) value does. Dropping it
+/// leaves its objects loaded.
+pub struct Class<I: Interface + ?Sized> {
+    core: Arc<Core>,
+    state: Mutex<State>,
+    interface: PhantomData<fn(&I)>,
+}
+
+struct State {
+    blueprint: Arc<Blueprint>,
+    /// The objects created before the last update began, and those created since.
+    earlier: Vec<Weak<Slot>>,
+    recent: Vec<Weak<Slot>>,
+    /// The number of objects at which the unloaded ones are next swept out.
+    sweep_at: usize,
+}
+
+impl State {
+    fn add(&mut self, slot: &Arc<Slot>) {
+        if self.earlier.len() + self.recent.len() >= self.sweep_at {
+            for objects in [&mut self.earlier, &mut self.recent] {
+                objects.retain(|slot| slot.upgrade().is_some_and(|slot| !slot.is_unloaded()));
+            }
+            self.sweep_at = 2 * (self.earlier.len() + self.recent.len()) + 1;
+        }
+        self.recent.push(Arc::downgrade(slot));
+    }
+
+    /// Returns all the objects so far.
+    fn begin_update(&mut self) -> &[Weak<Slot>] {
+        self.earlier.extend(mem::take(&mut self.recent));
+        &self.earlier
+    }
+}
+
+fn targets(objects: &[Weak<Slot>], source: &Source) -> Vec<(Arc<Slot>, Source)> {
+    let slots = objects.iter().filter_map(Weak::upgrade);
+    slots.map(|slot| (slot, source.clone())).collect()
+}
+
+impl<I: Interface + ?Sized> Class<I> {
+    pub(super) fn new(core: Arc<Core>, blueprint: Blueprint) -> Self {
+        let state = State {
+            blueprint: blueprint.into(),
+            earlier: Vec::new(),
+            recent: Vec::new(),
+            sweep_at: 0,
+        };
+        Self { core, state: Mutex::new(state), interface: PhantomData }
+    }
+
+    /// Creates an object. `config` goes to [`Construct`](crate::Construct), for this version and
+    /// for all later ones; pass `&()` for none.
+    pub fn create(
+        &self,
+        name: &str,
+        config: &(impl Serialize + ?Sized),
+    ) -> Result<Handle<I>, Error> {
+        let _span = tracing::info_span!("load", object = name).entered();
+        self.core.runtime.check_usable()?;
+        let config = encode_config(name, config)?;
+        loop {
+            let blueprint = lock(&self.state).blueprint.clone();
+            let new_object = self.core.construct(name, I::INFO, &blueprint, &config)?;
+            let mut state = lock(&self.state);
+            // An update that got in between would miss this object, so it is made again.
+            if Arc::ptr_eq(&state.blueprint, &blueprint) {
+                let slot = self.core.insert(new_object)?;
+                state.add(&slot);
+                return Ok(Handle::from_reference(reference_to(slot)));
+            }
+        }
+    }
+
+    /// Swaps every object of the class, all together or not at all, with one grace period for all.
+    ///
+    /// Objects that are created meanwhile follow in a second swap, before this returns. If only
+    /// that one fails, the error is [`Error::PartlyUpdated`], and another update brings them along.
+    pub fn update(
+        &self,
+        source: impl Into<Source>,
+        options: &SwapOptions,
+    ) -> Result<SwapReport, Error> {
+        self.core.runtime.check_usable()?;
+        let deadline = after(options.deadline);
+        let turn = self.core.queue.join(HashSet::from([ptr::from_ref(self).addr()]), Vec::new());
+        let object = lock(&self.state).blueprint.code().origin.class.clone();
+        if !turn.wait_for_turn(deadline) {
+            return Err(Error::TimedOut {
+                object,
+                deadline: options.deadline,
+                phase: Phase::Queue,
+            });
+        }
+        let blueprint = source.into().choose(&object, I::INFO, Some(&object))?.clone();
+        let source = Source::single(blueprint.clone());
+
+        let first = targets(lock(&self.state).begin_update(), &source);
+        let mut report = self.core.job(first, options, deadline, true)?.run()?;
+
+        let mut state = lock(&self.state);
+        let _old = mem::replace(&mut state.blueprint, blueprint.into());
+        let latecomers = targets(&state.recent, &source);
+        drop(state);
+        if !latecomers.is_empty() {
+            let left_behind = latecomers.iter().map(|(slot, _)| slot.name()).collect();
+            let job = self.core.job(latecomers, options, after(options.deadline), true);
+            let second = job.and_then(Job::run);
+            report.absorb(
+                &second.map_err(|cause| Error::PartlyUpdated {
+                    left_behind,
+                    cause: Box::new(cause),
+                })?,
+            );
+        }
+        Ok(report)
+    }
+}
+
+impl<I: Interface + ?Sized> fmt::Debug for Class<I> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let origin = lock(&self.state).blueprint.code().origin.clone();
+        f.debug_tuple("Class").field(&origin).finish()
+    }
+}

@@ -1,0 +1,149 @@
+//! The registry's state, shared with its classes and, weakly, with its objects.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use serde::Serialize;
+
+use super::directory::{self, Names};
+use super::status;
+use crate::host::error::Error;
+use crate::host::events::EventKind;
+use crate::host::object::{Blueprint, Candidate, ObjectRecord, Runtime, Slot, new_slot};
+use crate::host::source::Source;
+use crate::host::swap::{Job, Queue, SwapOptions};
+use crate::plugin::boundary::codec;
+use crate::plugin::boundary::interface::InterfaceInfo;
+use crate::plugin::boundary::shared::Reference;
+
+pub struct Core {
+    pub runtime: Arc<Runtime>,
+    pub names: Arc<Names>,
+    pub queue: Arc<Queue>,
+    directory: Reference,
+    /// Read and written only under the runtime's control lock.
+    closed: AtomicBool,
+}
+
+/// An object that is constructed, and has yet to get its name.
+pub struct NewObject {
+    record: Arc<ObjectRecord>,
+    config: Box<[u8]>,
+    version: Candidate,
+}
+
+impl Core {
+    pub fn new(domain: generations::Builder) -> Self {
+        let names = Arc::new(Names::default());
+        let runtime = Arc::new_cyclic(|runtime| {
+            let runtime = runtime.clone();
+            let report = move |stall: &generations::Stall| {
+                if let Some(runtime) = runtime.upgrade() {
+                    status::report_stall(&runtime, stall);
+                }
+            };
+            // Retiring must never wait, and what it defers is bounded by what was loaded.
+            Runtime::new(domain.on_stall(report).backlog(usize::MAX).build())
+        });
+        let directory = directory::share(&names);
+        Self { runtime, names, queue: Arc::default(), directory, closed: AtomicBool::new(false) }
+    }
+
+    /// Finds an object in order to change it.
+    pub fn find(&self, name: &str) -> Result<Arc<Slot>, Error> {
+        self.runtime.check_usable()?;
+        self.names.find(name)
+    }
+
+    pub fn construct(
+        &self,
+        name: &str,
+        interface: &'static InterfaceInfo,
+        blueprint: &Blueprint,
+        config: &[u8],
+    ) -> Result<NewObject, Error> {
+        // A constructor may have effects, so it is not run for a name that is sure to be refused.
+        if self.names.contains(name) {
+            return Err(Error::Duplicate { object: name.to_owned() });
+        }
+        let record = ObjectRecord::new(name, &self.runtime);
+        let version =
+            Candidate::construct(blueprint, interface, &record, 1, config, &self.directory)?;
+        Ok(NewObject { record, config: config.into(), version })
+    }
+
+    pub fn insert(
+        &self,
+        NewObject { record, config, version }: NewObject,
+    ) -> Result<Arc<Slot>, Error> {
+        let (object, origin) = (record.name.to_string(), (*version.code.origin).clone());
+        let control = self.runtime.control();
+        if self.closed.load(Relaxed) {
+            return Err(Error::Unloaded { object });
+        }
+        if self.names.contains(&object) {
+            return Err(Error::Duplicate { object });
+        }
+        let slot = new_slot(record, config, version);
+        self.names.insert(&control, slot.clone());
+        self.runtime.journal.record(EventKind::Loaded { object, origin });
+        Ok(slot)
+    }
+
+    pub fn unload(&self, name: &str) -> Result<Arc<ObjectRecord>, Error> {
+        let _span = tracing::info_span!("unload", object = name).entered();
+        self.runtime.check_usable()?;
+        let control = self.runtime.control();
+        let slot = self
+            .names
+            .remove(&control, name)
+            .ok_or_else(|| Error::NotFound { object: name.into() })?;
+        let version = slot.unload(&control);
+        self.runtime.journal.record(EventKind::Unloaded { object: name.into() });
+        drop(control);
+        version.into_iter().for_each(|version| version.retire());
+        Ok(slot.record.clone())
+    }
+
+    /// Unloads every object, and admits no more.
+    pub fn close(&self) {
+        if self.runtime.forked() {
+            return;
+        }
+        let control = self.runtime.control();
+        self.closed.store(true, Relaxed);
+        drop(control);
+        for slot in self.names.slots() {
+            // It fails only if the object is unloaded already.
+            _ = self.unload(&slot.record.name);
+        }
+    }
+
+    pub fn job(
+        &self,
+        targets: Vec<(Arc<Slot>, Source)>,
+        options: &SwapOptions,
+        deadline: Instant,
+        skip_unloaded: bool,
+    ) -> Result<Job, Error> {
+        Job::new(
+            &self.runtime,
+            &self.queue,
+            &self.directory,
+            targets,
+            options,
+            deadline,
+            skip_unloaded,
+        )
+    }
+}
+
+/// `()` and `None` stand for no configuration.
+pub fn encode_config(object: &str, config: &(impl Serialize + ?Sized)) -> Result<Vec<u8>, Error> {
+    codec::encode_config(config).map_err(|cause| Error::Construct {
+        object: object.to_owned(),
+        message: format!("cannot encode the configuration: {cause}"),
+    })
+}

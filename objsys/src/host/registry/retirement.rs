@@ -1,0 +1,45 @@
+//! Waiting for an unloaded object to be gone.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::host::error::Error;
+use crate::host::loader::Holder;
+use crate::host::object::ObjectRecord;
+use crate::host::wait::{after, poll_until};
+
+/// An object that has been unloaded. Its retirement goes on whether or not anyone waits for it.
+#[derive(Clone)]
+pub struct Retirement(pub(super) Arc<ObjectRecord>);
+
+impl Retirement {
+    /// Waits until every version of the object is destroyed, and its code is unmapped unless
+    /// another object or a [`Plugin`](crate::Plugin) value uses it.
+    ///
+    /// [`Error::StillHeld`] says what holds it. That comes before the timeout if the holder will
+    /// never let go. After an error, you can wait again.
+    pub fn wait(&self, timeout: Duration) -> Result<(), Error> {
+        let record = &self.0;
+        record.runtime.check_usable()?;
+        let mut left = None;
+        poll_until(after(timeout), || {
+            left = record.holders();
+            let is_final =
+                |all: &Vec<Holder>| !all.is_empty() && all.iter().all(Holder::is_permanent);
+            left.as_ref().is_none_or(is_final).then_some(())
+        });
+        let object = record.name.to_string();
+        match (left, record.destructor_error()) {
+            (Some(holders), _) => Err(Error::StillHeld { object, holders }),
+            (None, Some(message)) => Err(Error::Destructor { object, message }),
+            (None, None) => Ok(()),
+        }
+    }
+}
+
+impl fmt::Debug for Retirement {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Retirement").field(&self.0.name).finish()
+    }
+}

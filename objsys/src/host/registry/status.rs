@@ -1,0 +1,162 @@
+//! A registry at one moment.
+
+use std::fmt::{self, Display, Formatter};
+
+use serde::Serialize;
+
+use super::directory::Names;
+use crate::host::error::list;
+use crate::host::events::{ActiveCall, Event, EventKind, Origin, Stall};
+use crate::host::object::{Retired, Runtime, Slot};
+use crate::host::swap::{Queue, SwapStatus};
+
+/// All that [`Registry::status`](crate::Registry::status) knows. It prints as tables.
+#[derive(Clone, Debug, Default, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Status {
+    /// The loaded objects, by name.
+    pub objects: Vec<ObjectStatus>,
+    /// The swaps that are queued or under way, oldest first.
+    pub swaps: Vec<SwapStatus>,
+    /// What is retired but not gone, and why.
+    pub retired: Vec<Retired>,
+    /// The calls that tracking interposers see in flight, oldest first.
+    pub calls: Vec<ActiveCall>,
+    /// The grace period that is stalled now, if one is.
+    pub stall: Option<Stall>,
+    /// The last 64 events, oldest first.
+    pub events: Vec<Event>,
+}
+
+/// A loaded object.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct ObjectStatus {
+    /// Its name.
+    pub name: String,
+    /// Its interface's name.
+    pub interface: String,
+    /// The current version's number: 1, plus one for each swap.
+    pub version: u64,
+    /// Where that version's code comes from.
+    pub origin: Origin,
+    /// How many blocking and async calls are in that version.
+    pub holds: usize,
+    /// The types of its interposers, outermost first.
+    pub interposers: Vec<String>,
+}
+
+pub fn take(runtime: &Runtime, names: &Names, queue: &Queue) -> Status {
+    if runtime.forked() {
+        return Status::default();
+    }
+    let slots = names.slots();
+    let calls = runtime.interposers.active_calls();
+    Status {
+        objects: slots.iter().filter_map(|slot| describe(slot)).collect(),
+        swaps: queue.status(),
+        retired: runtime.retired.retired(),
+        stall: runtime.domain.stats().stall.map(|stall| explain(&stall, &calls)),
+        calls,
+        events: runtime.journal.recent(),
+    }
+}
+
+/// The domain has warned of the stall; this adds what only the registry knows.
+pub fn report_stall(runtime: &Runtime, stall: &generations::Stall) {
+    let stall = explain(stall, &runtime.interposers.active_calls());
+    for ActiveCall { thread, object, method, age, .. } in &stall.calls {
+        tracing::warn!(thread, object, method, ?age, "a short call is in flight during a stall");
+    }
+    runtime.journal.record(EventKind::Stalled(stall));
+}
+
+fn explain(stall: &generations::Stall, calls: &[ActiveCall]) -> Stall {
+    let calls = calls.iter().filter(|call| call.short).cloned().collect();
+    Stall { cpu: stall.cpu, count: stall.count, age: stall.age, calls }
+}
+
+fn describe(slot: &Slot) -> Option<ObjectStatus> {
+    slot.with_route(|route| {
+        let version = route.version.as_ref()?;
+        Some(ObjectStatus {
+            name: slot.name(),
+            interface: slot.interface.name.to_owned(),
+            version: version.number,
+            origin: (*version.code.origin).clone(),
+            holds: version.holds(),
+            interposers: route
+                .interposers
+                .iter()
+                .rev()
+                .map(|it| it.type_name().to_owned())
+                .collect(),
+        })
+    })
+}
+
+impl Display for Status {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        if self.objects.is_empty() {
+            writeln!(f, "no objects\n")?;
+        }
+        let header = ["OBJECT", "INTERFACE", "VERSION", "HOLDS", "INTERPOSERS", "CLASS"];
+        table(f, header, &self.objects, |it| {
+            let (version, holds) = (it.version.to_string(), it.holds.to_string());
+            [
+                it.name.clone(),
+                it.interface.clone(),
+                version,
+                holds,
+                list(&Vec::from_iter(it.interposers.iter().map(|it| short_name(it)))),
+                it.origin.to_string(),
+            ]
+        })?;
+        table(f, ["SWAP", "PHASE", "HELD", "AGE"], &self.swaps, |it| {
+            let objects = match &it.objects[..] {
+                [first, rest @ ..] if rest.len() > 3 => format!("{first} and {} more", rest.len()),
+                few => list(few),
+            };
+            let age = format!("{:.1?}", it.age);
+            [objects, it.phase.to_string(), it.held.to_string(), age]
+        })?;
+        table(f, ["RETIRED", "FILE", "HELD BY"], &self.retired, |it| {
+            let what =
+                it.version.as_ref().map(|(object, number)| format!("{object} version {number}"));
+            let path = it.path.as_ref().map(|path| path.display().to_string());
+            [what.unwrap_or("library".into()), path.unwrap_or("(host)".into()), list(&it.holders)]
+        })?;
+        table(f, ["CALL"], &self.calls, |it| [it.to_string()])?;
+        table(f, ["STALL"], self.stall.as_slice(), |it| [it.to_string()])?;
+        table(f, ["EVENT", ""], &self.events, |it| [it.sequence.to_string(), it.to_string()])
+    }
+}
+
+/// A type's name without its modules and parameters.
+fn short_name(name: &str) -> &str {
+    let path = name.split('<').next().unwrap_or(name);
+    path.rsplit("::").next().unwrap_or(path)
+}
+
+/// Writes aligned columns and a blank line, or nothing if there are no items.
+fn table<T, const N: usize>(
+    f: &mut Formatter<'_>,
+    header: [&str; N],
+    items: &[T],
+    row: impl Fn(&T) -> [String; N],
+) -> fmt::Result {
+    if items.is_empty() {
+        return Ok(());
+    }
+    let rows: Vec<_> =
+        [header.map(str::to_owned)].into_iter().chain(items.iter().map(row)).collect();
+    let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max();
+    let widths: [_; N] = std::array::from_fn(|column| width(column).unwrap_or(0));
+    for row in &rows {
+        let cells = row.iter().zip(widths);
+        let padded =
+            cells.map(|(cell, width)| cell.clone() + &" ".repeat(width + 2 - cell.chars().count()));
+        writeln!(f, "{}", padded.collect::<String>().trim_end())?;
+    }
+    writeln!(f)
+}

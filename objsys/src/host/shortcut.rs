@@ -1,0 +1,6 @@
+//! What the plugin's wing reaches without the ABI when it is linked into the host itself.
+//!
+//! This is the only import that runs from that wing to this one. A build without a host has
+//! `../shortcut.rs` in its place.
+
+pub use crate::host::object::Direct;

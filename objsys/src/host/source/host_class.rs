@@ -1,0 +1,163 @@
+//! Classes that the host implements itself.
+
+use std::any::{TypeId, type_name};
+use std::borrow::Cow;
+use std::error::Error;
+use std::fmt;
+use std::marker::PhantomData;
+use std::sync::{Arc, LazyLock};
+
+use dashmap::DashMap;
+
+use super::Source;
+use crate::host::events::Origin;
+use crate::host::loader::Library;
+use crate::host::manifest::{self, Mismatch, State};
+use crate::host::object::{Blueprint, Code, Functions};
+use crate::plugin::abi::{Creation, Outcome};
+use crate::plugin::boundary::interface::{Implements, Interface, InterfaceInfo};
+use crate::plugin::class::construct::{self, Construct};
+use crate::plugin::class::lifecycle::{self, Lifecycle};
+use crate::plugin::class::transfer::{self, Transfer};
+
+/// A class in the host's own code. It loads and swaps just as a plugin's does.
+///
+/// ```
+/// use objsys::{HostClass, Registry};
+///
+/// #[objsys::interface]
+/// trait Clock {
+///     fn now(&self) -> u64;
+/// }
+///
+/// struct Fixed(u64);
+/// impl Clock for Fixed {
+///     fn now(&self) -> u64 {
+///         self.0
+///     }
+/// }
+///
+/// let registry = Registry::new();
+/// let clock = registry.register::<dyn Clock>("clock", Fixed(1))?;
+/// registry.swap("clock", HostClass::new::<dyn Clock>(|| Fixed(2)))?;
+/// assert_eq!(clock.now()?, 2);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[must_use]
+pub struct HostClass<T> {
+    create: Arc<dyn Fn(&Creation) -> Outcome + Send + Sync>,
+    interface: &'static InterfaceInfo,
+    functions: Functions,
+    state: Option<State>,
+    /// An adopted library that the instances call into.
+    pub(super) library: Option<Library>,
+    instance: PhantomData<fn(T) -> T>,
+}
+
+impl<T: 'static> HostClass<T> {
+    /// A class of the interface `I`, whose instances `make` returns.
+    ///
+    /// A swap that has to try again makes a fresh instance, so `make` may run more than once.
+    pub fn new<I>(make: impl Fn() -> T + Send + Sync + 'static) -> Self
+    where
+        I: Interface + ?Sized,
+        T: Implements<I>,
+    {
+        Self::try_new::<I>(move || Ok(make()))
+    }
+
+    /// [`new`](Self::new), with a constructor that may fail.
+    pub fn try_new<I>(make: impl Fn() -> Result<T, Box<dyn Error>> + Send + Sync + 'static) -> Self
+    where
+        I: Interface + ?Sized,
+        T: Implements<I>,
+    {
+        Self::with_create::<I>(Arc::new(move |_| construct::create(&make)))
+    }
+
+    /// A class whose instances come from [`Construct`], as with `+ Construct` in `export!`.
+    pub fn constructed<I>() -> Self
+    where
+        I: Interface + ?Sized,
+        T: Implements<I> + Construct,
+    {
+        // SAFETY: `Candidate::construct` is the only caller, and fills in a valid `Creation`.
+        Self::with_create::<I>(Arc::new(|creation| unsafe { construct::construct::<T>(creation) }))
+    }
+
+    /// Carries state across swaps, as `+ Transfer` does in `export!`.
+    pub fn with_transfer(mut self) -> Self
+    where
+        T: Transfer,
+    {
+        self.functions.transfer = Some((transfer::save::<T>, transfer::restore::<T>));
+        self.state = Some(State {
+            name: T::STATE_NAME.unwrap_or(self.interface.name).to_owned(),
+            version: T::STATE_VERSION,
+            accepts: T::ACCEPTED_VERSIONS.to_vec(),
+        });
+        self
+    }
+
+    /// Sends notices to the instances, as `+ Lifecycle` does in `export!`.
+    pub fn with_lifecycle(mut self) -> Self
+    where
+        T: Lifecycle,
+    {
+        self.functions.notify = Some(lifecycle::notify::<T>);
+        self
+    }
+
+    /// `create` must return boxed `T`s.
+    fn with_create<I>(create: Arc<dyn Fn(&Creation) -> Outcome + Send + Sync>) -> Self
+    where
+        I: Interface + ?Sized,
+        T: Implements<I>,
+    {
+        let functions = Functions { vtable: T::VTABLE, transfer: None, notify: None };
+        Self {
+            create,
+            interface: I::INFO,
+            functions,
+            state: None,
+            library: None,
+            instance: PhantomData,
+        }
+    }
+
+    fn code(&self) -> Result<Arc<Code>, Mismatch> {
+        let make = || {
+            let path = self.library.as_ref().map(|library| library.path().to_owned());
+            let origin = Origin { class: type_name::<T>().to_owned(), plugin: None, path };
+            let interfaces = Cow::Borrowed(manifest::interfaces_of(self.interface)?);
+            let (state, library) = (self.state.clone(), self.library.clone());
+            // SAFETY: the functions are this crate's, for a `Box<T>`, and are always mapped.
+            Ok(Arc::new(unsafe { Code::new(origin, interfaces, state, self.functions, library) }))
+        };
+        if self.library.is_some() {
+            return make();
+        }
+        // Objects that are registered one at a time still share their class's code.
+        type Key = (TypeId, TypeId, bool, bool);
+        static SHARED: LazyLock<DashMap<Key, Arc<Code>>> = LazyLock::new(DashMap::new);
+        let Functions { transfer, notify, .. } = self.functions;
+        let key = (self.interface.id, TypeId::of::<T>(), transfer.is_some(), notify.is_some());
+        SHARED.entry(key).or_try_insert_with(make).map(|code| code.clone())
+    }
+}
+
+impl<T: 'static> From<HostClass<T>> for Source {
+    fn from(class: HostClass<T>) -> Self {
+        match class.code() {
+            // SAFETY: `create` boxes a `T`, which is what the code's functions take.
+            Ok(code) => Self::single(unsafe { Blueprint::new(code, class.create) }),
+            Err(unreadable) => Self(Err(unreadable)),
+        }
+    }
+}
+
+impl<T> fmt::Debug for HostClass<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "HostClass<{}: {}>", type_name::<T>(), self.interface.name)
+    }
+}

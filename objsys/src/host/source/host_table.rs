@@ -1,0 +1,56 @@
+//! The functions that every plugin is given.
+
+use std::ffi::c_void;
+use std::ptr;
+
+use crate::host::loader::{self, HoldKind, LibraryHold};
+use crate::host::logging;
+use crate::plugin::abi::{self, Handle, Host, Object, Slice};
+use crate::plugin::boundary::shared;
+
+pub static HOST: Host =
+    Host { size: size_of::<Host>(), share, hold, release, release_at_thread_exit, extension };
+
+unsafe extern "C" fn share(object: Object) -> *const Handle {
+    // SAFETY: the plugin is making this call, so its vtable is mapped.
+    let kind = match unsafe { object.find(abi::WAKE) } {
+        Some(_) => HoldKind::Waker,
+        None => HoldKind::Object,
+    };
+    let code = loader::hold(object.vtable.cast(), kind);
+    // SAFETY: the ABI has the plugin give the object up, with a vtable that is in its image.
+    unsafe { shared::adopt(object, code.map(|hold| Box::new(hold) as _)) }
+}
+
+extern "C" fn hold(address: *const c_void) -> *mut c_void {
+    let hold = loader::hold(address, HoldKind::Explicit);
+    hold.map_or(ptr::null_mut(), |hold| Box::into_raw(Box::new(hold)).cast())
+}
+
+/// # Safety
+///
+/// `hold` is null, or came from [`hold`] and has not been released.
+unsafe fn take(hold: *mut c_void) -> Option<LibraryHold> {
+    // SAFETY: the caller's promise.
+    (!hold.is_null()).then(|| *unsafe { Box::from_raw(hold.cast::<LibraryHold>()) })
+}
+
+unsafe extern "C" fn release(hold: *mut c_void) {
+    // SAFETY: the ABI has a hold released once.
+    drop(unsafe { take(hold) });
+}
+
+unsafe extern "C" fn release_at_thread_exit(hold: *mut c_void) {
+    // SAFETY: the ABI has a hold released once.
+    if let Some(hold) = unsafe { take(hold) } {
+        hold.release_at_thread_exit();
+    }
+}
+
+unsafe extern "C" fn extension(name: Slice) -> *const c_void {
+    // SAFETY: the ABI lends the name for the call.
+    match str::from_utf8(unsafe { name.items() }) {
+        Ok(abi::logging::NAME) => ptr::from_ref(&logging::TABLE).cast(),
+        _ => ptr::null(),
+    }
+}

@@ -1,0 +1,71 @@
+//! Where objects come from: plugins, adopted libraries, and the host's own types.
+
+mod adopted;
+mod host_class;
+mod host_table;
+mod lookup;
+mod open;
+mod plugin;
+pub(crate) mod trust;
+
+use std::fmt;
+use std::sync::Arc;
+
+pub use adopted::AdoptedLibrary;
+pub use host_class::HostClass;
+pub(crate) use lookup::share_lookup;
+pub use open::OpenOptions;
+pub use plugin::Plugin;
+pub(crate) use plugin::read_manifest;
+
+use crate::host::error::Error;
+use crate::host::manifest::choose_class;
+use crate::host::object::Blueprint;
+use crate::plugin::boundary::interface::InterfaceInfo;
+
+/// The code for an object: what [`load`](crate::Registry::load) and
+/// [`swap`](crate::Registry::swap) take.
+///
+/// A [`Plugin`], one [class](Plugin::class) of a plugin, and a [`HostClass`] all convert into it.
+/// Of a whole plugin, a load takes the one class that has the interface. A swap does the same,
+/// and if there are several, takes the one that is named like the old version's.
+#[derive(Clone)]
+pub struct Source(Result<Arc<[Blueprint]>, crate::host::manifest::Mismatch>);
+
+impl Source {
+    pub(crate) fn single(class: Blueprint) -> Self {
+        Self(Ok(Arc::new([class])))
+    }
+
+    pub(crate) fn choose(
+        &self,
+        object: &str,
+        interface: &InterfaceInfo,
+        current: Option<&str>,
+    ) -> Result<&Blueprint, Error> {
+        let unfit =
+            |class, mismatch| Error::Interface { object: object.to_owned(), class, mismatch };
+        let classes = self.0.as_ref().map_err(|it| unfit("the host's class".into(), it.clone()))?;
+        let chosen = choose_class(classes, interface.name, current, |class| {
+            (&class.code().origin.class, &class.code().interfaces)
+        });
+        let chosen = chosen
+            .map_err(|classes| Error::AmbiguousClass { object: object.to_owned(), classes })?;
+        let code = chosen.code();
+        code.bind(interface).map_err(|mismatch| unfit(code.origin.to_string(), mismatch))?;
+        Ok(chosen)
+    }
+}
+
+impl From<&Source> for Source {
+    fn from(source: &Source) -> Self {
+        source.clone()
+    }
+}
+
+impl fmt::Debug for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let classes = self.0.iter().flat_map(|classes| classes.iter());
+        f.debug_list().entries(classes.map(|class| &class.code().origin)).finish()
+    }
+}

@@ -1,0 +1,104 @@
+//! A swap that runs on a thread of its own.
+
+use std::pin::Pin;
+use std::sync::{Arc, Condvar, Mutex, PoisonError};
+use std::task::{Context, Poll, Waker};
+use std::{fmt, thread};
+
+use super::job::Job;
+use super::report::SwapReport;
+use crate::host::error::Error;
+use crate::host::wait::lock;
+use crate::plugin::boundary::failure::catch;
+
+/// A swap from [`Registry::start_swap`](crate::Registry::start_swap).
+///
+/// Await it on any executor, [`wait`](Self::wait) for it, or drop it: the swap goes on either way.
+pub struct PendingSwap(Arc<Mailbox>);
+
+#[derive(Default)]
+struct Mailbox {
+    state: Mutex<State>,
+    filled: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    result: Option<Result<SwapReport, Error>>,
+    waker: Option<Waker>,
+}
+
+impl State {
+    /// Leaves an error behind, so that asking twice cannot wait for ever.
+    fn take(&mut self) -> Option<Result<SwapReport, Error>> {
+        let message = "the swap's result has already been taken".into();
+        let result = self.result.as_mut()?;
+        Some(std::mem::replace(result, Err(Error::System { message })))
+    }
+}
+
+impl Mailbox {
+    fn fill(&self, result: Result<SwapReport, Error>) {
+        let waker = {
+            let mut state = lock(&self.state);
+            state.result = Some(result);
+            state.waker.take()
+        };
+        self.filled.notify_all();
+        waker.into_iter().for_each(Waker::wake);
+    }
+}
+
+impl PendingSwap {
+    pub(crate) fn start(job: Result<Job, Error>) -> Self {
+        let mailbox = Arc::new(Mailbox::default());
+        let started = job.and_then(|job| {
+            let mailbox = mailbox.clone();
+            let run = move || {
+                let result = catch(|| Ok(job.run()));
+                mailbox
+                    .fill(result.unwrap_or_else(|it| Err(Error::System { message: it.explain() })));
+            };
+            let spawned = thread::Builder::new().name("objsys-swap".into()).spawn(run);
+            spawned.map_err(|error| Error::System {
+                message: format!("cannot start a thread: {error}"),
+            })
+        });
+        if let Err(error) = started {
+            mailbox.fill(Err(error));
+        }
+        Self(mailbox)
+    }
+
+    /// Whether the swap has ended, so that [`wait`](Self::wait) would return at once.
+    pub fn is_finished(&self) -> bool {
+        lock(&self.0.state).result.is_some()
+    }
+
+    /// Blocks until the swap ends, which its deadline sees to.
+    pub fn wait(self) -> Result<SwapReport, Error> {
+        let mut state = lock(&self.0.state);
+        loop {
+            if let Some(result) = state.take() {
+                return result;
+            }
+            state = self.0.filled.wait(state).unwrap_or_else(PoisonError::into_inner);
+        }
+    }
+}
+
+impl Future for PendingSwap {
+    type Output = Result<SwapReport, Error>;
+
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        let mut state = lock(&self.0.state);
+        state.waker = Some(context.waker().clone());
+        state.take().map_or(Poll::Pending, Poll::Ready)
+    }
+}
+
+impl fmt::Debug for PendingSwap {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("PendingSwap").field("finished", &self.is_finished()).finish()
+    }
+}

@@ -1,0 +1,293 @@
+//! The plugin ABI: every type whose layout two separately built images rely on.
+//!
+//! `include/objsys.h` declares the same types for C, and `docs/abi.md` states the rules. Nothing
+//! here may change shape. A table may gain fields at its end, which is why it begins with its
+//! size.
+
+pub mod describe;
+#[allow(dead_code, reason = "a plugin need not log")]
+pub mod logging;
+pub mod shape;
+
+use std::ffi::c_void;
+
+/// The ABI version that this crate writes into manifests.
+pub const VERSION: u32 = 1;
+
+/// Any function. Its real type is known from where it was found.
+pub type Function = unsafe extern "C" fn();
+
+/// # Safety
+///
+/// `address` is that of a function.
+pub const unsafe fn function(address: *const ()) -> Function {
+    // SAFETY: the caller's promise.
+    unsafe { std::mem::transmute(address) }
+}
+
+/// Borrowed elements or bytes. The pointer may be null when the length is 0.
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub struct Slice {
+    pub ptr: *const c_void,
+    pub len: usize,
+}
+
+impl Slice {
+    #[inline]
+    pub const fn new<T>(items: &[T]) -> Self {
+        Self { ptr: items.as_ptr().cast(), len: items.len() }
+    }
+
+    /// # Safety
+    ///
+    /// The slice holds `len` valid `T`s, which stay unchanged for `'a`.
+    #[inline]
+    pub unsafe fn items<'a, T>(self) -> &'a [T] {
+        if self.len == 0 {
+            return &[];
+        }
+        // SAFETY: the caller's promise.
+        unsafe { std::slice::from_raw_parts(self.ptr.cast(), self.len) }
+    }
+
+    /// Copies text that may come from C, and so may not be UTF-8.
+    ///
+    /// # Safety
+    ///
+    /// The slice holds `len` readable bytes.
+    pub unsafe fn to_text(self) -> String {
+        // SAFETY: the caller's promise.
+        String::from_utf8_lossy(unsafe { self.items() }).into_owned()
+    }
+}
+
+/// Elements that the receiver may change.
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub struct SliceMut {
+    pub ptr: *mut c_void,
+    pub len: usize,
+    /// Set when `ptr` is only a copy. The receiver then hands `len` new elements to this function.
+    pub write_back: Option<unsafe extern "C" fn(origin: *mut c_void, items: Slice) -> Outcome>,
+    pub origin: *mut c_void,
+}
+
+/// A borrowed closure, called like a method.
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub struct Callback {
+    pub this: *mut c_void,
+    pub function: Function,
+}
+
+/// Why a function gave no value. The receiver copies it and calls `free` at once.
+#[repr(C)]
+pub struct Fault {
+    pub kind: u32,
+    pub message: Slice,
+    pub free: Option<unsafe extern "C" fn(*mut Fault)>,
+}
+
+impl Fault {
+    pub const FAILED: u32 = 1;
+    pub const PANICKED: u32 = 2;
+    /// The call did nothing, and asks to be made again in whichever version is current.
+    pub const RESTART: u32 = 3;
+    /// An async call is not ready, and will wake its waker.
+    pub const PENDING: u32 = 4;
+    pub const UNLOADED: u32 = 5;
+    pub const REFUSED: u32 = 6;
+}
+
+/// What every function returns, in two registers.
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub struct Outcome {
+    /// Null on success.
+    pub fault: *mut Fault,
+    /// The result's bytes, if it is a scalar that fits. Any other result goes to a [`Reply`].
+    pub word: u64,
+}
+
+/// Where a callee shows its result. The caller copies it, so no allocation changes hands.
+#[repr(C)]
+pub struct Reply {
+    /// `utf8` is true if the sender guarantees its strings, which are checked otherwise.
+    pub deliver: unsafe extern "C" fn(reply: *mut Reply, value: *const c_void, utf8: bool),
+}
+
+/// One entry of a [`Vtable`]: `fn(this, arguments.., reply) -> Outcome`.
+#[repr(C)]
+pub struct Method {
+    /// The hash of the method's name and whole signature.
+    pub key: u64,
+    pub function: Function,
+}
+
+/// The methods of one implementation of an interface, in any order.
+#[repr(C)]
+pub struct Vtable {
+    pub size: usize,
+    /// Elements of type [`Method`].
+    pub methods: Slice,
+    pub destroy: unsafe extern "C" fn(this: *mut c_void) -> Outcome,
+}
+
+/// An instance and its methods.
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub struct Object {
+    pub this: *mut c_void,
+    pub vtable: *const Vtable,
+}
+
+impl Object {
+    /// # Safety
+    ///
+    /// The vtable's image is mapped.
+    #[inline]
+    pub unsafe fn find(&self, key: u64) -> Option<Function> {
+        // SAFETY: the caller's promise.
+        unsafe { (*self.vtable).find(key) }
+    }
+}
+
+impl Vtable {
+    /// # Safety
+    ///
+    /// `methods` is as its field says.
+    #[inline]
+    pub unsafe fn find(&self, key: u64) -> Option<Function> {
+        // SAFETY: the caller's promise.
+        let methods = unsafe { self.methods.items::<Method>() };
+        methods.iter().find(|method| method.key == key).map(|method| method.function)
+    }
+}
+
+/// The head of a running async method, whose address the method returns in its word.
+#[repr(C)]
+pub struct Task {
+    /// `waker` is borrowed, and has one method with the key [`WAKE`].
+    pub poll: unsafe extern "C" fn(*mut Task, waker: *const Handle, *mut Reply) -> Outcome,
+    pub destroy: unsafe extern "C" fn(*mut Task) -> Outcome,
+}
+
+/// The key of a waker's method, `fn(this, reply)`.
+pub const WAKE: u64 = 1;
+/// The key of a directory's method, `fn(this, name, interface description, reply) -> handle`.
+pub const LOOKUP: u64 = 2;
+
+/// How a call is protected.
+#[repr(u32)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Short = 0,
+    Blocking = 1,
+    Async = 2,
+}
+
+/// The caller's half of a call through a [`Handle`].
+#[repr(C)]
+pub struct Request {
+    pub method: Slice,
+    pub kind: Kind,
+    /// Makes the call, while `object` is protected. Returns 0 or the kind of the fault it met.
+    pub body: unsafe extern "C" fn(context: *mut c_void, object: *const Object) -> u32,
+    pub context: *mut c_void,
+}
+
+/// The head of a reference-counted object in the host.
+#[repr(C)]
+pub struct Handle {
+    pub ops: &'static HandleOps,
+}
+
+/// What can be done with a [`Handle`].
+///
+/// `call` and `poll` succeed if the request's body ran to an end, whatever the body met.
+#[repr(C)]
+pub struct HandleOps {
+    pub size: usize,
+    pub retain: unsafe extern "C" fn(*const Handle),
+    pub release: unsafe extern "C" fn(*const Handle),
+    pub name: unsafe extern "C" fn(*const Handle) -> Slice,
+    pub call: unsafe extern "C" fn(*const Handle, *const Request) -> Outcome,
+    /// Begins an async call. The handle and the method's name must outlive it.
+    pub start: unsafe extern "C" fn(*const Handle, method: Slice) -> *mut c_void,
+    pub poll: unsafe extern "C" fn(*mut c_void, *const Request, waker: *const Handle) -> Outcome,
+    /// Ends an async call, once its task is destroyed.
+    pub finish: unsafe extern "C" fn(*mut c_void),
+}
+
+/// What a constructor is given. All of it is borrowed.
+#[repr(C)]
+pub struct Creation {
+    pub size: usize,
+    pub name: Slice,
+    /// MessagePack, or empty if the host gave no configuration.
+    pub config: Slice,
+    /// Has one method, with the key [`LOOKUP`].
+    pub directory: *const Handle,
+}
+
+/// The state functions of a class. States are MessagePack.
+pub type Save = unsafe extern "C" fn(this: *mut c_void, reply: *mut Reply) -> Outcome;
+pub type Restore = unsafe extern "C" fn(this: *mut c_void, version: u32, state: Slice) -> Outcome;
+/// Tells an instance of a notice. Unknown notices are ignored.
+pub type Notify = unsafe extern "C" fn(this: *mut c_void, notice: u32) -> Outcome;
+
+/// The values that [`Notify`] takes.
+pub mod notice {
+    pub const SWAP_WAITING: u32 = 1;
+    pub const SWAP_WITHDRAWN: u32 = 2;
+    pub const RETIRING: u32 = 3;
+}
+
+/// One class of a plugin.
+#[repr(C)]
+pub struct Class {
+    pub size: usize,
+    pub vtable: *const Vtable,
+    /// Returns the instance's address in its word.
+    pub create: unsafe extern "C" fn(*const Creation) -> Outcome,
+    pub save: Option<Save>,
+    pub restore: Option<Restore>,
+    pub notify: Option<Notify>,
+}
+
+/// What a plugin's entry point returns.
+#[repr(C)]
+pub struct Plugin {
+    pub size: usize,
+    /// Pointers to [`Class`]es, in the manifest's order.
+    pub classes: Slice,
+    pub stop: Option<unsafe extern "C" fn() -> Outcome>,
+    pub cleanup: Option<unsafe extern "C" fn() -> Outcome>,
+}
+
+/// What a plugin's entry point is given. It outlives the plugin.
+#[repr(C)]
+pub struct Host {
+    pub size: usize,
+    /// Takes over an object, and keeps its vtable's library mapped until it is destroyed.
+    pub share: unsafe extern "C" fn(Object) -> *const Handle,
+    /// Holds the library that contains the address. Null if there is none.
+    pub hold: unsafe extern "C" fn(address: *const c_void) -> *mut c_void,
+    pub release: unsafe extern "C" fn(hold: *mut c_void),
+    pub release_at_thread_exit: unsafe extern "C" fn(hold: *mut c_void),
+    /// Finds an optional table by name. Null if the host has none.
+    pub extension: unsafe extern "C" fn(name: Slice) -> *const c_void,
+}
+
+/// The type of the symbol `objsys_attach`.
+#[allow(dead_code, reason = "only a host calls it")]
+pub type Attach = unsafe extern "C" fn(&'static Host) -> *const Plugin;
+
+// SAFETY: a plugin's tables are immutable, and point only to other immutable statics.
+unsafe impl Sync for Plugin {}
+// SAFETY: a callback is only ever called through a closure type that has exactly the `Send` and
+// `Sync` bounds of the interface's signature, which the lender's closure had to meet.
+unsafe impl Send for Callback {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Callback {}

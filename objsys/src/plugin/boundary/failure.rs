@@ -1,0 +1,134 @@
+//! Panics and errors, turned into faults on one side of the ABI and back on the other.
+
+use std::any::Any;
+use std::error::Error;
+use std::fmt::Display;
+use std::panic::{self, AssertUnwindSafe};
+use std::ptr;
+
+use crate::plugin::abi::{Fault, Outcome, Slice};
+
+/// A fault that this image owns. One pointer wide, to keep results in registers.
+#[derive(Debug)]
+pub struct Failure(Box<(u32, String)>);
+
+/// A fault together with the text that it points to.
+#[repr(C)]
+struct OwnedFault {
+    fault: Fault,
+    message: String,
+}
+
+impl Failure {
+    #[cold]
+    pub fn new(kind: u32, message: impl Display) -> Self {
+        Self(Box::new((kind, message.to_string())))
+    }
+
+    pub fn failed(message: impl Display) -> Self {
+        Self::new(Fault::FAILED, message)
+    }
+
+    pub fn kind(&self) -> u32 {
+        self.0.0
+    }
+
+    /// The message, which says so if it came from a panic.
+    pub fn explain(self) -> String {
+        match *self.0 {
+            (Fault::PANICKED, message) => format!("panicked: {message}"),
+            (_, message) => message,
+        }
+    }
+
+    pub fn into_message(self) -> String {
+        self.0.1
+    }
+
+    /// Unwinds to the nearest [`catch`], without running the panic hook a second time.
+    pub fn unwind(self) -> ! {
+        panic::resume_unwind(Box::new(self))
+    }
+
+    #[cold]
+    fn into_fault(self) -> *mut Fault {
+        unsafe extern "C" fn free(fault: *mut Fault) {
+            // SAFETY: only the box below names this function, and a fault is freed once.
+            drop(unsafe { Box::from_raw(fault.cast::<OwnedFault>()) });
+        }
+        let (kind, message) = *self.0;
+        let fault = Fault { kind, message: Slice::new(message.as_bytes()), free: Some(free) };
+        Box::into_raw(Box::new(OwnedFault { fault, message })).cast()
+    }
+
+    /// # Safety
+    ///
+    /// `fault` was just returned across the ABI, and its sender is still mapped.
+    #[cold]
+    #[inline(never)]
+    unsafe fn take(fault: *mut Fault) -> Self {
+        // SAFETY: the caller's promise. The text is copied before it is freed.
+        unsafe {
+            let failure = Self(Box::new(((*fault).kind, (*fault).message.to_text())));
+            if let Some(free) = (*fault).free {
+                free(fault);
+            }
+            failure
+        }
+    }
+
+    #[cold]
+    fn from_panic(payload: Box<dyn Any + Send>) -> Self {
+        let payload = match payload.downcast::<Self>() {
+            Ok(failure) => return *failure,
+            Err(payload) => payload,
+        };
+        let text = payload.downcast_ref::<String>().map(String::as_str);
+        let text = text.or(payload.downcast_ref::<&str>().copied());
+        let failure = Self::new(Fault::PANICKED, text.unwrap_or("a panic without a message"));
+        // The payload's destructor may panic too, and so may that of its payload.
+        std::mem::forget(panic::catch_unwind(AssertUnwindSafe(|| drop(payload))));
+        failure
+    }
+}
+
+/// An error's message, followed by those of its sources.
+pub fn describe(error: &dyn Error) -> String {
+    let chain = std::iter::successors(Some(error), |error| (*error).source());
+    chain.map(ToString::to_string).collect::<Vec<_>>().join(": ")
+}
+
+/// Runs `work`, and turns a panic into a failure.
+#[inline(always)]
+pub fn catch<T>(work: impl FnOnce() -> Result<T, Failure>) -> Result<T, Failure> {
+    panic::catch_unwind(AssertUnwindSafe(work))
+        .unwrap_or_else(|payload| Err(Failure::from_panic(payload)))
+}
+
+/// The body of every function that the other side calls: no panic gets out.
+#[inline(always)]
+pub fn conclude(work: impl FnOnce() -> Result<u64, Failure>) -> Outcome {
+    match catch(work) {
+        Ok(word) => Outcome { fault: ptr::null_mut(), word },
+        Err(failure) => Outcome { fault: failure.into_fault(), word: 0 },
+    }
+}
+
+/// [`conclude`] for a function that has no result.
+pub fn conclude_unit(work: impl FnOnce() -> Result<(), Failure>) -> Outcome {
+    conclude(|| work().map(|()| 0))
+}
+
+/// The other half of [`conclude`].
+///
+/// # Safety
+///
+/// `outcome` was just returned across the ABI, and its sender is still mapped.
+#[inline(always)]
+pub unsafe fn accept(outcome: Outcome) -> Result<u64, Failure> {
+    if outcome.fault.is_null() {
+        return Ok(outcome.word);
+    }
+    // SAFETY: the caller's promise.
+    Err(unsafe { Failure::take(outcome.fault) })
+}

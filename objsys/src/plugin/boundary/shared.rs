@@ -1,0 +1,218 @@
+//! Counted references to objects, and the objects that have no name and are never swapped.
+
+use std::ffi::c_void;
+use std::ptr::NonNull;
+use std::sync::Arc;
+
+use super::failure::{Failure, accept, conclude_unit};
+use super::link;
+use crate::plugin::abi::{Fault, Handle, HandleOps, Kind, Object, Outcome, Request, Slice, Vtable};
+
+/// One counted reference to an ABI handle.
+pub struct Reference(NonNull<Handle>);
+
+// SAFETY: the ABI lets any thread use any handle.
+unsafe impl Send for Reference {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Reference {}
+
+impl Reference {
+    /// Makes an object of `value`. In a plugin, the object holds the library.
+    ///
+    /// # Safety
+    ///
+    /// `vtable` is for a `Box<T>`.
+    pub unsafe fn share<T: Send + Sync + 'static>(value: T, vtable: &'static Vtable) -> Self {
+        let object = Object { this: Box::into_raw(Box::new(value)).cast(), vtable };
+        // SAFETY: the object is new, and either function gives one reference to it.
+        unsafe {
+            Self::from_raw(match link::host() {
+                Some(host) => (host.share)(object),
+                None => adopt(object, None),
+            })
+        }
+    }
+
+    /// # Safety
+    ///
+    /// The caller owns one reference to `handle`, and gives it up.
+    pub unsafe fn from_raw(handle: *const Handle) -> Self {
+        // SAFETY: a handle that has a reference is not null.
+        Self(unsafe { NonNull::new_unchecked(handle.cast_mut()) })
+    }
+
+    /// # Safety
+    ///
+    /// `handle` is alive.
+    pub unsafe fn retain(handle: *const Handle) -> Self {
+        // SAFETY: the caller's promise.
+        unsafe {
+            ((*handle).ops.retain)(handle);
+            Self::from_raw(handle)
+        }
+    }
+
+    pub fn as_ptr(&self) -> *const Handle {
+        self.0.as_ptr()
+    }
+
+    pub fn ops(&self) -> &'static HandleOps {
+        // SAFETY: this reference keeps the handle alive.
+        unsafe { self.0.as_ref().ops }
+    }
+
+    pub fn name(&self) -> String {
+        // SAFETY: the name lives as long as the handle.
+        unsafe { (self.ops().name)(self.as_ptr()).to_text() }
+    }
+
+    /// Runs `body` on the current instance, under the protection that `kind` calls for.
+    ///
+    /// `body` runs again each time it asks for a restart, and must not unwind.
+    pub fn call<R>(
+        &self,
+        method: &str,
+        kind: Kind,
+        body: impl FnMut(&Object) -> Result<R, Failure>,
+    ) -> Result<R, Failure> {
+        // SAFETY: this reference keeps the handle alive, and the request is valid for the call.
+        unsafe { request(method, kind, body, |request| (self.ops().call)(self.as_ptr(), request)) }
+    }
+}
+
+impl Clone for Reference {
+    fn clone(&self) -> Self {
+        // SAFETY: this reference keeps the handle alive.
+        unsafe { Self::retain(self.as_ptr()) }
+    }
+}
+
+impl Drop for Reference {
+    fn drop(&mut self) {
+        // SAFETY: this gives up the one reference that `self` owns.
+        unsafe { (self.ops().release)(self.as_ptr()) }
+    }
+}
+
+/// Wraps `body` in a [`Request`], and returns what it last returned, or else why it did not run.
+///
+/// # Safety
+///
+/// `submit` passes the request to `call` or `poll` of a live handle.
+pub unsafe fn request<R, B: FnMut(&Object) -> Result<R, Failure>>(
+    method: &str,
+    kind: Kind,
+    body: B,
+    submit: impl FnOnce(*const Request) -> Outcome,
+) -> Result<R, Failure> {
+    unsafe extern "C" fn run<R, B: FnMut(&Object) -> Result<R, Failure>>(
+        context: *mut c_void,
+        object: *const Object,
+    ) -> u32 {
+        // SAFETY: the context is the pair below, and the handle passes a protected object.
+        let ((body, result), object) =
+            unsafe { (&mut *context.cast::<(B, Option<Result<R, Failure>>)>(), &*object) };
+        result.insert(body(object)).as_ref().err().map_or(0, Failure::kind)
+    }
+    let mut state: (B, Option<Result<R, Failure>>) = (body, None);
+    let method = Slice::new(method.as_bytes());
+    let request = Request { method, kind, body: run::<R, B>, context: (&raw mut state).cast() };
+    // SAFETY: faults of a handle come from the host, which is always mapped.
+    unsafe { accept(submit(&request))? };
+    state.1.unwrap_or_else(|| Err(Failure::new(Fault::FAILED, "the call was not made")))
+}
+
+/// An object that lives until its last reference is dropped.
+#[repr(C)]
+struct Shared {
+    handle: Handle,
+    object: Object,
+    owned: bool,
+    /// Keeps the object's code mapped. Dropped after the object is destroyed.
+    _code: Option<Box<dyn Send + Sync>>,
+}
+
+// SAFETY: the ABI lets any thread call and destroy any instance.
+unsafe impl Send for Shared {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Shared {}
+
+impl Drop for Shared {
+    fn drop(&mut self) {
+        if self.owned {
+            // SAFETY: no reference is left, so no call is running, and `_code` is still held.
+            // A panic has been through the panic hook, and there is nobody to return it to.
+            _ = unsafe { accept(((*self.object.vtable).destroy)(self.object.this)) };
+        }
+    }
+}
+
+/// Takes over `object`, and returns one reference to it.
+///
+/// # Safety
+///
+/// Nothing else owns `object`, and its code stays mapped while `code` lives.
+pub unsafe fn adopt(object: Object, code: Option<Box<dyn Send + Sync>>) -> *const Handle {
+    let shared = Shared { handle: Handle { ops: &OPS }, object, owned: true, _code: code };
+    Arc::into_raw(Arc::new(shared)).cast()
+}
+
+/// A reference to an object that something else owns.
+///
+/// # Safety
+///
+/// `object` is alive during every call through the reference.
+pub unsafe fn borrow(object: Object) -> Reference {
+    let shared = Shared { handle: Handle { ops: &OPS }, object, owned: false, _code: None };
+    // SAFETY: the new `Arc`'s one reference is given up.
+    unsafe { Reference::from_raw(Arc::into_raw(Arc::new(shared)).cast()) }
+}
+
+static OPS: HandleOps = HandleOps {
+    size: size_of::<HandleOps>(),
+    retain: retain_arc::<Shared>,
+    release: release_arc::<Shared>,
+    name,
+    call,
+    start,
+    poll,
+    finish,
+};
+
+/// `retain` for a handle at the head of an `Arc<T>`.
+pub unsafe extern "C" fn retain_arc<T>(handle: *const Handle) {
+    // SAFETY: the ABI passes a live handle, which came from `Arc::<T>::into_raw`.
+    unsafe { Arc::increment_strong_count(handle.cast::<T>()) }
+}
+
+/// `release` for a handle at the head of an `Arc<T>`.
+pub unsafe extern "C" fn release_arc<T>(handle: *const Handle) {
+    // SAFETY: as in `retain_arc`, and the caller gives up its reference.
+    unsafe { Arc::decrement_strong_count(handle.cast::<T>()) }
+}
+
+extern "C" fn name(_: *const Handle) -> Slice {
+    Slice::new(b"(unnamed)")
+}
+
+unsafe extern "C" fn call(handle: *const Handle, request: *const Request) -> Outcome {
+    // SAFETY: the caller's reference keeps the object alive, and the request is valid.
+    unsafe { ((*request).body)((*request).context, &raw const (*handle.cast::<Shared>()).object) };
+    conclude_unit(|| Ok(()))
+}
+
+/// The caller's reference is all the protection that an async call needs.
+extern "C" fn start(handle: *const Handle, _: Slice) -> *mut c_void {
+    handle.cast_mut().cast()
+}
+
+unsafe extern "C" fn poll(
+    pending: *mut c_void,
+    request: *const Request,
+    _: *const Handle,
+) -> Outcome {
+    // SAFETY: `start` returned the handle, which outlives the call.
+    unsafe { call(pending.cast(), request) }
+}
+
+extern "C" fn finish(_: *mut c_void) {}

@@ -1,0 +1,143 @@
+//! A value with a representative for each CPU.
+
+use std::fmt;
+use std::num::NonZeroU32;
+use std::sync::OnceLock;
+
+use crate::plugin::cpu;
+
+/// The state of a clustered object: a representative for each CPU, or for each group of CPUs.
+///
+/// Each is made on first use, and shares its cache lines with nothing. So calls on different CPUs
+/// do not slow each other down, and the object's callers cannot tell that there is more than one.
+///
+/// A thread can be preempted or moved at any moment, so several may be using one representative.
+/// Build it from atomics or locks, which are cheap while they stay in one CPU's cache.
+///
+/// ```
+/// use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+///
+/// let hits = objsys::Clustered::<AtomicU64>::new();
+/// std::thread::scope(|scope| {
+///     for _ in 0..4 {
+///         scope.spawn(|| hits.local().fetch_add(1, Relaxed));
+///     }
+/// });
+/// assert_eq!(hits.iter().map(|part| part.load(Relaxed)).sum::<u64>(), 4);
+/// ```
+pub struct Clustered<T> {
+    cpus_per_group: NonZeroU32,
+    /// One for each group. The table is made on first use too.
+    places: OnceLock<Box<[LazyRepresentative<T>]>>,
+}
+
+type LazyRepresentative<T> = OnceLock<Box<Padded<T>>>;
+
+/// Two cache lines, since processors fetch them in pairs.
+#[repr(align(128))]
+struct Padded<T>(T);
+
+impl<T> Clustered<T> {
+    /// One representative for each CPU.
+    pub const fn new() -> Self {
+        Self::grouped(NonZeroU32::MIN)
+    }
+
+    /// One representative for each run of `cpus` CPU numbers: fewer to visit, and more to share.
+    pub const fn grouped(cpus: NonZeroU32) -> Self {
+        Self { cpus_per_group: cpus, places: OnceLock::new() }
+    }
+
+    /// The representative of the CPU that this thread is on.
+    #[inline]
+    pub fn local(&self) -> &T
+    where
+        T: Default,
+    {
+        self.local_or(T::default)
+    }
+
+    /// [`local`](Self::local), with `make` to make it. `make` must not ask for it in turn.
+    #[inline]
+    pub fn local_or(&self, make: impl FnOnce() -> T) -> &T {
+        self.on_cpu(cpu::current(), cpu::possible, make)
+    }
+
+    /// Visits the representatives made so far, in the order of their CPUs.
+    ///
+    /// Others may be changing them. In [`save`](crate::Transfer::save) no call is, so a total taken
+    /// there is exact.
+    pub fn iter(&self) -> impl Iterator<Item = &T> {
+        let places = self.places.get().into_iter().flatten();
+        places.filter_map(|place| Some(&place.get()?.0))
+    }
+
+    /// [`iter`](Self::iter), with exclusive access.
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut T> {
+        let places = self.places.get_mut().into_iter().flatten();
+        places.filter_map(|place| Some(&mut place.get_mut()?.0))
+    }
+
+    /// The steps from `cpu` to the result are few, since a caller's atomic has to wait for them.
+    #[inline]
+    fn on_cpu(&self, cpu: u32, cpus: impl FnOnce() -> u32, make: impl FnOnce() -> T) -> &T {
+        let size = self.cpus_per_group;
+        let places = self.places.get_or_init(|| {
+            (0..cpus().max(1).div_ceil(size.get())).map(|_| OnceLock::new()).collect()
+        });
+        let group = if size == NonZeroU32::MIN { cpu } else { group_of(cpu, size) } as usize;
+        // If the numbers have gaps, some are past the table. They share the places of others.
+        let place = places.get(group).unwrap_or_else(|| &places[group % places.len()]);
+        &place.get_or_init(|| Box::new(Padded(make()))).0
+    }
+}
+
+/// Out of line, or the compiler would divide by one too.
+#[inline(never)]
+fn group_of(cpu: u32, size: NonZeroU32) -> u32 {
+    cpu / size
+}
+
+impl<T> Default for Clustered<T> {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl<T: fmt::Debug> fmt::Debug for Clustered<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_list().entries(self.iter()).finish()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::ptr;
+
+    use super::*;
+
+    fn firsts(clustered: Clustered<u32>, cpus: &[u32]) -> Vec<u32> {
+        for &cpu in cpus {
+            let address = ptr::from_ref(clustered.on_cpu(cpu, || 8192, || cpu)).addr();
+            assert_eq!(address % 128, 0);
+        }
+        clustered.iter().copied().collect()
+    }
+
+    #[test]
+    fn only_the_cpus_in_use_have_representatives_whatever_their_numbers() {
+        let made = firsts(Clustered::new(), &[8191, 2, 0, 64, 2, 63, 8190]);
+        assert_eq!(made, [0, 2, 63, 64, 8190, 8191]);
+    }
+
+    #[test]
+    fn a_group_shares_one() {
+        let fours = Clustered::grouped(NonZeroU32::new(4).unwrap());
+        assert_eq!(firsts(fours, &[3, 0, 4, 7, 17, 16]), [3, 4, 17]);
+    }
+
+    #[test]
+    fn cpus_beyond_the_table_share_the_places_of_others() {
+        assert_eq!(firsts(Clustered::new(), &[8191, 8192, u32::MAX]), [8192, 8191]);
+    }
+}

@@ -1,0 +1,80 @@
+//! Why a call gave no result.
+
+use crate::plugin::abi::Fault;
+use crate::plugin::boundary::failure::Failure;
+
+/// Why a call through a [`Handle`](crate::Handle) gave no result.
+///
+/// A method's own errors are not among these: they are part of its result.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum CallError {
+    /// The object was unloaded, so the method did not run.
+    #[error("cannot call `{method}`: object `{object}` is unloaded")]
+    #[non_exhaustive]
+    Unloaded {
+        /// The object's name.
+        object: String,
+        /// The method's name.
+        method: &'static str,
+    },
+    /// The method panicked. The object stays usable.
+    #[error("`{method}` of object `{object}` panicked: {message}")]
+    #[non_exhaustive]
+    Panicked {
+        /// The object's name.
+        object: String,
+        /// The method's name.
+        method: &'static str,
+        /// The panic's message.
+        message: String,
+    },
+    /// An interposer refused the call, so the method did not run.
+    #[error("a call to `{method}` of object `{object}` was refused: {message}")]
+    #[non_exhaustive]
+    Refused {
+        /// The object's name.
+        object: String,
+        /// The method's name.
+        method: &'static str,
+        /// The interposer's reason.
+        message: String,
+    },
+    /// A value could not be converted, or a C plugin reported a failure.
+    #[error("`{method}` of object `{object}` failed: {message}")]
+    #[non_exhaustive]
+    Failed {
+        /// The object's name.
+        object: String,
+        /// The method's name.
+        method: &'static str,
+        /// What went wrong.
+        message: String,
+    },
+}
+
+/// What a restart comes to if nothing above it can make the call again.
+pub const CANNOT_RESTART: &str = "only a blocking or async call to a named object can be restarted";
+
+impl CallError {
+    pub(crate) fn new(object: String, method: &'static str, failure: Failure) -> Self {
+        match (failure.kind(), failure.into_message()) {
+            (Fault::UNLOADED, _) => Self::Unloaded { object, method },
+            (Fault::PANICKED, message) => Self::Panicked { object, method, message },
+            (Fault::REFUSED, message) => Self::Refused { object, method, message },
+            (Fault::RESTART, _) => Self::Failed { object, method, message: CANNOT_RESTART.into() },
+            (_, message) => Self::Failed { object, method, message },
+        }
+    }
+}
+
+/// Passes a failed call on to whoever called the default body that made it.
+pub fn or_unwind<T>(result: Result<T, CallError>) -> T {
+    result.unwrap_or_else(|error| match error {
+        CallError::Panicked { message, .. } => Failure::new(Fault::PANICKED, message).unwind(),
+        CallError::Failed { message, .. } if message == CANNOT_RESTART => {
+            Failure::new(Fault::RESTART, message).unwind()
+        }
+        error => Failure::failed(error).unwind(),
+    })
+}

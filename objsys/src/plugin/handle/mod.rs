@@ -1,0 +1,129 @@
+//! Typed handles: the one way to call an object, in hosts and in plugins.
+
+pub mod caller;
+pub mod error;
+mod future;
+
+use std::ffi::c_void;
+use std::marker::PhantomData;
+use std::ops::Deref;
+use std::{fmt, ptr};
+
+use crate::plugin::abi::{self, shape::Type};
+use crate::plugin::boundary::failure::Failure;
+use crate::plugin::boundary::interface::{Implements, Interface};
+use crate::plugin::boundary::scope::Scope;
+use crate::plugin::boundary::shared::{self, Reference};
+use crate::plugin::boundary::value::{Lift, Value};
+use caller::Caller;
+
+/// A reference to an object, with the methods of its interface `I`.
+///
+/// Each method returns `Result<_, CallError>`. A handle follows its object's swaps. It belongs to
+/// the object and not to its name: once unloaded, always unloaded. Handles can be arguments and
+/// results of methods.
+///
+/// A handle's own functions are called as `Handle::name(&handle)`, so they never hide a method.
+pub struct Handle<I: Interface + ?Sized> {
+    pub(crate) caller: Caller,
+    interface: PhantomData<fn(&I)>,
+}
+
+impl<I: Interface + ?Sized> Handle<I> {
+    /// Makes an object with no name, such as a cursor or a connection for a method to return.
+    ///
+    /// It is destroyed when its last handle is dropped, on that thread. Until then it keeps its
+    /// plugin mapped, as an open file keeps a kernel module. It is never swapped, delays no swap,
+    /// and is no part of the state that a swap carries.
+    ///
+    /// ```
+    /// use objsys::Handle;
+    ///
+    /// #[objsys::interface]
+    /// trait Greeter {
+    ///     fn greet(&self) -> String;
+    /// }
+    ///
+    /// struct English;
+    /// impl Greeter for English {
+    ///     fn greet(&self) -> String {
+    ///         "hello".into()
+    ///     }
+    /// }
+    ///
+    /// let greeter = Handle::<dyn Greeter>::new(English);
+    /// assert_eq!(greeter.greet()?, "hello");
+    /// # Ok::<(), objsys::CallError>(())
+    /// ```
+    pub fn new<T: Implements<I>>(value: T) -> Self {
+        // SAFETY: the vtable is for a `Box<T>`.
+        Self::from_reference(unsafe { Reference::share(value, T::VTABLE) })
+    }
+
+    /// The name that the object was given in its registry, or `(unnamed)`.
+    pub fn name(handle: &Self) -> String {
+        handle.caller.reference.name()
+    }
+
+    /// Sound for an object of any interface, since a method is only called if its key matches.
+    pub(crate) fn from_reference(reference: Reference) -> Self {
+        Self { caller: Caller::new(reference, I::INFO), interface: PhantomData }
+    }
+}
+
+/// The `self` of a default body.
+///
+/// # Safety
+///
+/// `this` is the address of an object that is alive during every call through the handle.
+pub unsafe fn borrowed<I: Interface + ?Sized>(this: *mut c_void) -> Handle<I> {
+    // SAFETY: the caller's promise.
+    Handle::from_reference(unsafe { shared::borrow(*this.cast()) })
+}
+
+impl<I: Interface + ?Sized> Deref for Handle<I> {
+    type Target = I::Methods;
+
+    #[inline(always)]
+    fn deref(&self) -> &I::Methods {
+        // SAFETY: `#[interface]` makes `Methods` a transparent wrapper of a `Caller`.
+        unsafe { &*ptr::from_ref(&self.caller).cast() }
+    }
+}
+
+impl<I: Interface + ?Sized> Clone for Handle<I> {
+    fn clone(&self) -> Self {
+        Self::from_reference(self.caller.reference.clone())
+    }
+}
+
+impl<I: Interface + ?Sized> fmt::Debug for Handle<I> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Handle<dyn {}>({:?})", I::INFO.name, Self::name(self))
+    }
+}
+
+// A panic in a method is caught before it reaches the handle, which has no state of its own.
+impl<I: Interface + ?Sized> std::panic::UnwindSafe for Handle<I> {}
+impl<I: Interface + ?Sized> std::panic::RefUnwindSafe for Handle<I> {}
+
+// SAFETY: the view is the ABI handle, which `self` keeps alive.
+unsafe impl<I: Interface + ?Sized> Value for Handle<I> {
+    type Raw = *const abi::Handle;
+    const TYPE: &'static Type = &Type::Handle(I::SHAPE);
+
+    fn __lend(&self, _: &Scope) -> Result<Self::Raw, Failure> {
+        Ok(self.caller.reference.as_ptr())
+    }
+}
+
+// SAFETY: the result counts a reference of its own.
+unsafe impl<I: Interface + ?Sized> Lift<'_> for Handle<I> {
+    unsafe fn lift(raw: &Self::Raw, _: &Scope) -> Result<Self, Failure> {
+        if raw.is_null() {
+            return Err(Failure::failed("a handle is null"));
+        }
+        // SAFETY: the caller's promise about the view.
+        Ok(Self::from_reference(unsafe { Reference::retain(*raw) }))
+    }
+}

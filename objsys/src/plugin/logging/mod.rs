@@ -1,0 +1,104 @@
+//! Sends a plugin's `tracing` and `log` events to its host.
+//!
+//! A plugin has its own copies of both crates, and its metadata goes away with its code. So the
+//! host copies each description once, and is lent each record. It keeps no pointer into a plugin,
+//! not even to announce a new filter: the plugin asks before each event, which for a level that is
+//! off costs one call and two loads.
+
+mod fields;
+mod logger;
+mod subscriber;
+
+use std::sync::OnceLock;
+
+use crate::plugin::abi::logging::{Description, Logging, NAME, Record, Site};
+use crate::plugin::abi::{Host, Slice};
+use fields::Fields;
+
+/// The host's table, and what this plugin signs its records with.
+#[derive(Clone, Copy)]
+struct Outlet {
+    host: &'static Logging,
+    name: &'static str,
+    version: &'static str,
+}
+
+/// Makes the host this image's subscriber and logger, unless it already has its own.
+pub fn install(host: &Host, name: &'static str, version: &'static str) {
+    static OUTLET: OnceLock<Outlet> = OnceLock::new();
+    // SAFETY: the name is borrowed for the call. A table by this name is null or begins with a
+    // `Logging`, and outlives the plugin.
+    let table = unsafe { (host.extension)(text(NAME)).cast::<Logging>().as_ref() };
+    let Some(host) = table else { return };
+    let outlet = OUTLET.get_or_init(|| Outlet { host, name, version });
+    _ = tracing_core::dispatcher::set_global_default((*outlet).into());
+    if log::set_logger(outlet).is_ok() {
+        // The host's filter may widen at any time, so it alone decides.
+        log::set_max_level(log::LevelFilter::Trace);
+    }
+}
+
+/// A [`Description`] that safe code can hold.
+struct Callsite<'a> {
+    level: u32,
+    is_span: bool,
+    name: &'a str,
+    target: &'a str,
+    module: Option<&'a str>,
+    file: Option<&'a str>,
+    line: Option<u32>,
+}
+
+impl Outlet {
+    #[inline]
+    fn wants_level(&self, level: u32) -> bool {
+        level <= (self.host.max_level)()
+    }
+
+    /// `site` is from [`site`](Self::site), as is every one in this module.
+    fn wants(&self, site: Site) -> bool {
+        // SAFETY: the host made the site, and never frees it.
+        unsafe { (self.host.enabled)(site) }
+    }
+
+    fn site<'a>(&self, callsite: &Callsite<'_>, fields: impl Iterator<Item = &'a str>) -> Site {
+        let fields: Vec<_> = fields.map(text).collect();
+        let description = Description {
+            level: callsite.level,
+            line: callsite.line.unwrap_or(0),
+            is_span: callsite.is_span,
+            name: text(callsite.name),
+            target: text(callsite.target),
+            module: text(callsite.module.unwrap_or("")),
+            file: text(callsite.file.unwrap_or("")),
+            fields: Slice::new(&fields),
+        };
+        // SAFETY: all that the description points to is borrowed until this returns.
+        unsafe { (self.host.site)(&description) }
+    }
+
+    fn event(&self, site: Site, parent: u64, fields: &Fields) {
+        // SAFETY: `lend` makes a valid record.
+        self.lend(site, parent, fields, |it| unsafe { (self.host.event)(it) });
+    }
+
+    fn lend<R>(
+        &self,
+        site: Site,
+        parent: u64,
+        fields: &Fields,
+        send: impl FnOnce(&Record) -> R,
+    ) -> R {
+        send(&Record {
+            site,
+            plugin_name: text(self.name),
+            plugin_version: text(self.version),
+            parent,
+            fields: Slice::new(&fields.views()),
+        })
+    }
+}
+
+fn text(text: &str) -> Slice {
+    Slice::new(text.as_bytes())
+}

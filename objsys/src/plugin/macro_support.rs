@@ -1,0 +1,25 @@
+//! What the macros expand to. It may change in any release.
+
+pub use crate::plugin::abi::describe::Subject;
+pub use crate::plugin::abi::{function, shape};
+pub use crate::plugin::boundary::call::{run_callback, serve, vtable};
+pub use crate::plugin::boundary::failure::Failure;
+pub use crate::plugin::boundary::interface::{InterfaceInfo, MethodInfo};
+pub use crate::plugin::boundary::scope::Scope;
+pub use crate::plugin::boundary::task::spawn;
+pub use crate::plugin::boundary::value::Lift;
+pub use crate::plugin::boundary::value::rules::{check_argument, check_result};
+pub use crate::plugin::class::construct::{construct, construct_default};
+pub use crate::plugin::class::lifecycle::notify;
+pub use crate::plugin::class::transfer::{restore, save, state_of};
+pub use crate::plugin::class::{attach, run_hook};
+pub use crate::plugin::handle::borrowed;
+pub use crate::plugin::handle::caller::{Caller, call_back};
+pub use crate::plugin::handle::error::or_unwind;
+
+/// The ABI's types.
+pub mod abi {
+    pub use crate::plugin::abi::{
+        Callback, Class, Function, Host, Kind, Method, Outcome, Plugin, Reply, Slice, Vtable,
+    };
+}

@@ -1,0 +1,33 @@
+//! What a plugin links. A host links it too, for its handles and its own classes.
+//!
+//! Nothing here calls the operating system, or imports from the other wings.
+
+#[expect(missing_docs, unsafe_code, reason = "it speaks the ABI, and the macros use it")]
+pub(crate) mod abi;
+#[expect(missing_docs, unsafe_code, reason = "it speaks the ABI, and the macros use it")]
+pub(crate) mod boundary;
+#[expect(missing_docs, unsafe_code, reason = "it speaks the ABI, and the macros use it")]
+pub(crate) mod class;
+pub(crate) mod clustered;
+#[expect(unsafe_code)]
+mod cpu;
+#[expect(missing_docs, unsafe_code, reason = "it speaks the ABI, and the macros use it")]
+pub(crate) mod handle;
+#[cfg(any(feature = "host", feature = "logging"))]
+pub(crate) mod level;
+#[cfg_attr(not(feature = "logging"), path = "no_logging.rs")]
+#[allow(unsafe_code, reason = "it calls the host's table")]
+mod logging;
+pub mod macro_support;
+
+/// This wing's part of the crate's root.
+pub(crate) mod exports {
+    pub use super::boundary::interface::{ImplementedBy, Implements, Interface};
+    pub use super::boundary::value::{Serde, Value};
+    pub use super::class::construct::{Construct, Context, LookupError};
+    pub use super::class::lifecycle::{Lifecycle, Notice, restart_call};
+    pub use super::class::transfer::{SavedState, Transfer, TransferError};
+    pub use super::clustered::Clustered;
+    pub use super::handle::Handle;
+    pub use super::handle::error::CallError;
+}

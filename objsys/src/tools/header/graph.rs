@@ -1,0 +1,123 @@
+//! The distinct types among an interface's signatures.
+//!
+//! A manifest spells a type out wherever it is used, and spells a recursive one differently from
+//! inside than from outside. Names do not tell types apart either: `Pair<u8>` and `Pair<f32>` are
+//! both `Pair`. So types are matched by structure, as the states of an automaton are.
+
+use std::collections::HashMap;
+use std::hash::Hash;
+use std::ptr;
+
+use super::support;
+use crate::host::manifest::types::{Fields, Signature, Type};
+
+pub struct Node<'a> {
+    /// One of the places where the type is used. Never `Recursive` or `Callback`.
+    pub ty: &'a Type,
+    /// Indices of nodes, in the order of [`Type::parts`].
+    pub parts: Vec<usize>,
+}
+
+#[derive(Default)]
+pub struct Graph<'a> {
+    pub nodes: Vec<Node<'a>>,
+    /// The node of each parameter and result, by its address.
+    uses: HashMap<*const Type, usize>,
+}
+
+impl<'a> Graph<'a> {
+    /// `signatures` have no [`support::obstacle`].
+    pub fn of(signatures: impl Iterator<Item = &'a Signature>) -> Self {
+        let mut graph = Self::default();
+        signatures.for_each(|signature| graph.add_signature(signature));
+        graph.merge();
+        graph
+    }
+
+    /// The node of a parameter or a result of one of the signatures.
+    pub fn node_of(&self, ty: &Type) -> usize {
+        self.uses[&ptr::from_ref(ty)]
+    }
+
+    fn add_signature(&mut self, signature: &'a Signature) {
+        for ty in signature.types() {
+            if let Type::Callback { signature, .. } = ty {
+                self.add_signature(signature);
+            } else {
+                let node = self.add(ty, &mut Vec::new());
+                self.uses.insert(ty, node);
+            }
+        }
+    }
+
+    fn add(&mut self, ty: &'a Type, enclosing: &mut Vec<usize>) -> usize {
+        if let Type::Recursive(_, distance) = ty {
+            return enclosing[enclosing.len() - 1 - *distance as usize];
+        }
+        let (node, depth) = (self.nodes.len(), enclosing.len());
+        self.nodes.push(Node { ty, parts: Vec::new() });
+        if matches!(ty, Type::Struct(..) | Type::Enum(..)) {
+            enclosing.push(node);
+        }
+        let parts = ty.parts().into_iter().map(|part| self.add(part, enclosing));
+        self.nodes[node].parts = parts.collect();
+        enclosing.truncate(depth);
+        node
+    }
+
+    /// Groups the nodes that look alike, splits groups whose parts differ until none do, and keeps
+    /// the first node of each.
+    fn merge(&mut self) {
+        let mut groups = number(self.nodes.iter().map(|node| label(node.ty)));
+        loop {
+            let split = number(self.nodes.iter().zip(&groups).map(|(node, group)| {
+                let parts: Vec<_> = node.parts.iter().map(|&part| groups[part]).collect();
+                (*group, parts)
+            }));
+            if split == groups {
+                break;
+            }
+            groups = split;
+        }
+        for (mut node, &group) in std::mem::take(&mut self.nodes).into_iter().zip(&groups) {
+            if group == self.nodes.len() {
+                node.parts.iter_mut().for_each(|part| *part = groups[*part]);
+                self.nodes.push(node);
+            }
+        }
+        self.uses.values_mut().for_each(|node| *node = groups[*node]);
+    }
+}
+
+/// Gives equal keys equal numbers, counting up in the order that they first appear.
+fn number<K: Hash + Eq>(keys: impl Iterator<Item = K>) -> Vec<usize> {
+    let mut numbers = HashMap::new();
+    let number = |key| {
+        let next = numbers.len();
+        *numbers.entry(key).or_insert(next)
+    };
+    keys.map(number).collect()
+}
+
+/// All that C sees of a type, apart from its parts. Owned and borrowed types look the same.
+fn label(ty: &Type) -> String {
+    fn names(fields: &Fields) -> Vec<&String> {
+        fields.iter().map(|(name, _)| name).collect()
+    }
+    match ty {
+        Type::Slice(_) | Type::Vec(_) => "slice".into(),
+        Type::SliceMut(_) => "mutable slice".into(),
+        Type::Ref(_) | Type::Box(_) => "pointer".into(),
+        Type::Option(_) => "option".into(),
+        Type::Result(..) => "result".into(),
+        Type::Tuple(_) => "tuple".into(),
+        Type::Array(_, len) => format!("array {len}"),
+        Type::Struct(name, fields) => format!("struct {name:?} {:?}", names(fields)),
+        Type::Enum(name, variants) => {
+            let variants: Vec<_> = variants.iter().map(|it| (&it.0, names(&it.1))).collect();
+            format!("enum {name:?} {variants:?}")
+        }
+        Type::Atom(name) => format!("{:?}", support::atom(name).map(|atom| atom.0)),
+        _ => "handle".into(),
+    }
+}

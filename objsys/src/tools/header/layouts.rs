@@ -1,0 +1,187 @@
+//! The C type for each type of an interface. It must match `Value::Raw`, as `docs/abi.md` has it.
+
+use super::graph::{Graph, Node};
+use super::support::{self, Passing};
+use super::words::{self, Names, declare, pointer_to};
+use crate::host::manifest::types::{Fields, Type};
+
+pub struct Layouts<'a> {
+    graph: &'a Graph<'a>,
+    /// For each node, the name that the header declares for it, if it needs one.
+    declared: Vec<Option<String>>,
+    /// For each node, once it is defined.
+    passings: Vec<Option<Passing>>,
+    typedefs: String,
+    definitions: String,
+}
+
+impl<'a> Layouts<'a> {
+    pub fn new(graph: &'a Graph<'a>, prefix: &str, names: &mut Names) -> Self {
+        let nodes = 0..graph.nodes.len();
+        let name = |node| {
+            let wanted = || format!("{prefix}_{}", stem(graph, node));
+            builtin(graph, node).is_none().then(|| names.claim(wanted()))
+        };
+        let mut layouts = Self {
+            graph,
+            declared: nodes.clone().map(name).collect(),
+            passings: vec![None; graph.nodes.len()],
+            typedefs: String::new(),
+            definitions: String::new(),
+        };
+        nodes.for_each(|node| _ = layouts.define(node, names));
+        layouts
+    }
+
+    pub fn declarations(&self) -> String {
+        if self.typedefs.is_empty() {
+            return String::new();
+        }
+        format!("\n{}{}", self.typedefs, self.definitions)
+    }
+
+    /// The C type of a parameter or a result, and how it crosses.
+    pub fn of(&self, ty: &Type) -> (String, Passing) {
+        let node = self.graph.node_of(ty);
+        let passing = self.passings[node].expect("`new` defined every node");
+        (self.spell(node), passing)
+    }
+
+    fn spell(&self, node: usize) -> String {
+        match (&self.declared[node], builtin(self.graph, node)) {
+            (Some(name), _) => name.clone(),
+            (_, Some(Builtin::Named(name))) => name.into(),
+            _ => pointer_to(&self.spell(self.graph.nodes[node].parts[0])),
+        }
+    }
+
+    /// Writes a node's definition once, after those of all that it contains by value.
+    fn define(&mut self, node: usize, names: &mut Names) -> Passing {
+        if let Some(passing) = self.passings[node] {
+            return passing;
+        }
+        let Node { ty, parts } = &self.graph.nodes[node];
+        let passing = match ty {
+            Type::Atom(name) => support::atom(name).map_or(Passing::View, |atom| atom.1),
+            _ if support::is_indirect(ty) || matches!(ty, Type::Handle(_)) => Passing::View,
+            _ => {
+                let parts: Vec<_> = parts.iter().map(|&it| self.define(it, names)).collect();
+                if parts.contains(&Passing::View) { Passing::View } else { Passing::Flat }
+            }
+        };
+        self.passings[node] = Some(passing);
+        if let Some(name) = self.declared[node].clone() {
+            self.write(node, &name, names);
+        }
+        passing
+    }
+
+    fn write(&mut self, node: usize, name: &str, names: &mut Names) {
+        let Node { ty, parts } = &self.graph.nodes[node];
+        let parts: Vec<_> = parts.iter().map(|&part| self.spell(part)).collect();
+        self.definitions += &format!("\n{}\n", words::comment(&format!("{ty:#}")));
+        if let Type::Enum(_, variants) = ty {
+            self.definitions += "enum {\n";
+            for (tag, (variant, _)) in variants.iter().enumerate() {
+                let constant = names.claim(format!("{name}_{}", words::identifier(variant)));
+                self.definitions += &format!("    {constant} = {tag},\n");
+            }
+            self.definitions += "};\n";
+            if parts.is_empty() {
+                self.typedefs += &format!("typedef uint32_t {name};\n");
+                return;
+            }
+        }
+        let members = members(ty, &parts).join("\n    ");
+        self.typedefs += &format!("typedef struct {name} {name};\n");
+        self.definitions += &format!("struct {name} {{\n    {members}\n}};\n");
+    }
+}
+
+/// The lines of a struct's body, given the C types of its parts.
+fn members(ty: &Type, parts: &[String]) -> Vec<String> {
+    let member = |ty: &str, name: &str| declare(ty, name) + ";";
+    let record = |fields: &Fields, parts: &mut std::slice::Iter<'_, String>| -> Vec<String> {
+        let mut names = Names::default();
+        let fields = fields.iter().zip(parts);
+        fields.map(|((name, _), ty)| member(ty, &names.member(name))).collect()
+    };
+    match ty {
+        Type::Slice(_) | Type::Vec(_) => {
+            vec![member(&pointer_to(&parts[0]), "ptr"), "size_t len;".into()]
+        }
+        Type::SliceMut(_) => vec![
+            member(&parts[0], "*ptr"),
+            "size_t len;".into(),
+            "objsys_write_back_fn write_back; /* See OBJSYS_WRITE_BACK. */".into(),
+            "void *origin;".into(),
+        ],
+        Type::Option(_) => {
+            vec!["uint32_t tag; /* OBJSYS_NONE or OBJSYS_SOME */".into(), member(&parts[0], "some")]
+        }
+        Type::Result(..) => {
+            let (ok, err) = (member(&parts[0], "ok"), member(&parts[1], "err"));
+            vec![
+                "uint32_t tag; /* OBJSYS_OK or OBJSYS_ERR */".into(),
+                format!("union {{ {ok} {err} }} as;"),
+            ]
+        }
+        Type::Array(_, len) => vec![member(&parts[0], &format!("items[{len}]"))],
+        Type::Struct(_, fields) if fields.is_empty() => vec!["objsys_unit empty;".into()],
+        Type::Struct(_, fields) => record(fields, &mut parts.iter()),
+        Type::Enum(_, variants) => {
+            let (mut names, mut parts) = (Names::default(), parts.iter());
+            let mut lines = vec!["uint32_t tag;".into(), "union {".into()];
+            for (name, fields) in variants.iter().filter(|it| !it.1.is_empty()) {
+                let (fields, name) = (record(fields, &mut parts).join(" "), names.member(name));
+                lines.push(format!("    struct {{ {fields} }} {name};"));
+            }
+            lines.push("} as;".into());
+            lines
+        }
+        _ => {
+            let items = parts.iter().enumerate();
+            items.map(|(at, ty)| member(ty, &format!("_{at}"))).collect()
+        }
+    }
+}
+
+/// A type that the header need not declare.
+enum Builtin {
+    Named(&'static str),
+    Pointer,
+}
+
+fn builtin(graph: &Graph<'_>, node: usize) -> Option<Builtin> {
+    let Node { ty, parts } = &graph.nodes[node];
+    let is_byte = |node: usize| matches!(graph.nodes[node].ty, Type::Atom(name) if name == "u8");
+    match ty {
+        Type::Atom(name) => support::atom(name).map(|atom| Builtin::Named(atom.0)),
+        Type::Handle(_) => Some(Builtin::Named("const objsys_handle *")),
+        Type::Slice(_) | Type::Vec(_) if is_byte(parts[0]) => Some(Builtin::Named("objsys_bytes")),
+        Type::Ref(_) | Type::Box(_) => Some(Builtin::Pointer),
+        _ => None,
+    }
+}
+
+/// A type's name after the prefix, such as `Option_Slice_u32`. Every cycle has a struct or an enum
+/// in it, where this stops.
+fn stem(graph: &Graph<'_>, node: usize) -> String {
+    let Node { ty, parts } = &graph.nodes[node];
+    let head = match ty {
+        Type::Atom(name) if name == "string" => return "str".into(),
+        Type::Atom(name) | Type::Struct(name, _) | Type::Enum(name, _) => {
+            return words::identifier(name);
+        }
+        Type::Slice(_) | Type::Vec(_) => "Slice".into(),
+        Type::SliceMut(_) => "SliceMut".into(),
+        Type::Ref(_) | Type::Box(_) => "Ref".into(),
+        Type::Option(_) => "Option".into(),
+        Type::Result(..) => "Result".into(),
+        Type::Tuple(_) => "Tuple".into(),
+        Type::Array(_, len) => format!("Array{len}"),
+        _ => "Handle".into(),
+    };
+    let stems = parts.iter().map(|&part| stem(graph, part));
+    words::identifier(&stems.fold(head, |name, part| name + "_" + &part))
+}

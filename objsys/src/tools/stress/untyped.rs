@@ -1,0 +1,171 @@
+//! Loads and calls a class whose interface is known only from its manifest.
+
+use std::any::TypeId;
+use std::ffi::c_void;
+use std::mem::transmute;
+use std::path::Path;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use fastrand::Rng;
+
+use crate::host::error::list;
+use crate::host::loader::Snapshot;
+use crate::host::manifest::Method;
+use crate::host::manifest::types::Type;
+use crate::host::source::read_manifest;
+use crate::plugin::abi::{Function, Kind, Outcome, Reply};
+use crate::plugin::boundary::failure::{Failure, accept};
+use crate::plugin::boundary::interface::InterfaceInfo;
+use crate::plugin::boundary::shared::Reference;
+use crate::plugin::handle::error::CallError;
+
+/// With `this` and `reply`, as many as go in registers on both architectures.
+const MOST_WORDS: usize = 4;
+const TEXT: &str = "0123456789abcdef";
+
+pub struct Untyped {
+    /// It has the class's description, so that swaps are checked, and binds no method.
+    pub interface: &'static InterfaceInfo,
+    calls: Vec<Call>,
+}
+
+struct Call {
+    name: &'static str,
+    key: u64,
+    kind: Kind,
+    words: Vec<Word>,
+}
+
+/// What one argument register holds.
+#[derive(Clone, Copy)]
+enum Word {
+    Below(usize),
+    Text,
+}
+
+impl Untyped {
+    pub fn read(path: &Path, class: &str, methods: &[String]) -> Result<Self, String> {
+        let manifest = Snapshot::take(path, None)
+            .and_then(|snapshot| read_manifest(path, &snapshot))
+            .map_err(|error| error.to_string())?;
+        let found = manifest.classes.iter().find(|it| it.name == class);
+        let found = found.ok_or_else(|| format!("{} has no class `{class}`", path.display()))?;
+        let root = found.interfaces.root();
+        let plan = |name: &String| {
+            let method = root.methods.iter().find(|it| it.name == *name);
+            method.and_then(Call::plan).ok_or_else(|| {
+                let callable = root.methods.iter().filter_map(Call::plan);
+                let names: Vec<_> = callable.map(|it| format!("`{}`", it.name)).collect();
+                let names = if names.is_empty() { "none".into() } else { list(&names) };
+                format!("`{name}` is no method of `{}` that takes only a few integers and strings and is not async; those are: {names}", root.name)
+            })
+        };
+        let calls = methods.iter().map(plan).collect::<Result<_, _>>()?;
+
+        // Descriptions are cached by type, and all untyped interfaces would share one.
+        static USED: AtomicBool = AtomicBool::new(false);
+        if USED.swap(true, Relaxed) {
+            return Err("a process can run only one untyped test".into());
+        }
+        let description = serde_json::to_vec(&found.interfaces).map_err(|it| it.to_string())?;
+        let interface = Box::leak(Box::new(InterfaceInfo {
+            name: root.name.clone().leak(),
+            id: TypeId::of::<Self>(),
+            description: description.leak(),
+            methods: &[],
+        }));
+        Ok(Self { interface, calls })
+    }
+
+    /// Calls one of the methods, if there are any, and discards its result.
+    ///
+    /// # Safety
+    ///
+    /// The methods accept small numbers and short strings.
+    pub unsafe fn call(&self, object: &Reference, random: u64) -> Result<(), CallError> {
+        let mut random = Rng::with_seed(random);
+        let Some(call) = random.choice(&self.calls) else {
+            return Ok(());
+        };
+        let mut words = [0; MOST_WORDS];
+        for (word, kind) in words.iter_mut().zip(&call.words) {
+            *word = match *kind {
+                Word::Below(limit) => random.usize(..limit),
+                Word::Text => TEXT.as_ptr().expose_provenance(),
+            };
+        }
+        let result = object.call(call.name, call.kind, |object| {
+            // SAFETY: the object is protected, the key fixes the signature that `plan` laid out,
+            // and the caller promised that the values will do.
+            unsafe {
+                match object.find(call.key) {
+                    Some(function) => call_raw(function, object.this, &words[..call.words.len()]),
+                    // This build leaves the method to its default body, which only a host has.
+                    None => Ok(()),
+                }
+            }
+        });
+        result.map_err(|failure| CallError::new(object.name(), call.name, failure))
+    }
+}
+
+impl Call {
+    /// Both calling conventions pass an integer of up to 64 bits in one register, and a pointer
+    /// with a length in two. A small number is the same in every width.
+    fn plan(method: &Method) -> Option<Self> {
+        let mut words = Vec::new();
+        for param in &method.signature.params {
+            let Type::Atom(name) = param else { return None };
+            match name.as_str() {
+                "bool" => words.push(Word::Below(2)),
+                "u8" | "u16" | "u32" | "u64" | "usize" | "i8" | "i16" | "i32" | "i64" | "isize" => {
+                    words.push(Word::Below(16));
+                }
+                "str" | "string" => words.extend([Word::Text, Word::Below(TEXT.len() + 1)]),
+                _ => return None,
+            }
+        }
+        let kind = match method.signature.kind.as_str() {
+            "short" => Kind::Short,
+            "blocking" => Kind::Blocking,
+            _ => return None,
+        };
+        let key = u64::from_str_radix(&method.key, 16).ok()?;
+        let is_known = cfg!(any(target_arch = "x86_64", target_arch = "aarch64"));
+        (is_known && words.len() <= MOST_WORDS).then(|| Self {
+            name: method.name.clone().leak(),
+            key,
+            kind,
+            words,
+        })
+    }
+}
+
+/// # Safety
+///
+/// `function` is a method of `this` whose arguments are passed as these words would be.
+unsafe fn call_raw(function: Function, this: *mut c_void, words: &[usize]) -> Result<(), Failure> {
+    /// A result is only lent, so one that is not copied needs no clean-up.
+    unsafe extern "C" fn discard(_: *mut Reply, _: *const c_void, _: bool) {}
+
+    let mut reply = Reply { deliver: discard };
+    macro_rules! call {
+        ($($word:ident: $ty:ty),*) => {
+            transmute::<Function, unsafe extern "C" fn(*mut c_void, $($ty,)* *mut Reply) -> Outcome>(
+                function,
+            )(this, $($word,)* &raw mut reply)
+        };
+    }
+    // SAFETY: the caller's promise.
+    unsafe {
+        let outcome = match *words {
+            [] => call!(),
+            [a] => call!(a: usize),
+            [a, b] => call!(a: usize, b: usize),
+            [a, b, c] => call!(a: usize, b: usize, c: usize),
+            [a, b, c, d, ..] => call!(a: usize, b: usize, c: usize, d: usize),
+        };
+        accept(outcome).map(drop)
+    }
+}

@@ -1,0 +1,185 @@
+//! Wakes a watcher when the kernel says that one of its files may have changed.
+
+use std::collections::{BTreeSet, HashMap};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Condvar, Mutex, PoisonError};
+use std::time::Instant;
+use std::{mem, process};
+
+use notify::event::{AccessKind, AccessMode, EventKind, ModifyKind};
+use notify::{Config, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher as _};
+
+use crate::host::wait::lock;
+
+/// What is worth waking for. No path has a symlink before its last part.
+#[derive(Clone, Default, PartialEq)]
+pub struct Interest {
+    pub entries: BTreeSet<PathBuf>,
+    /// A folder whose plugins all count, known or not.
+    pub listed: Option<PathBuf>,
+}
+
+impl Interest {
+    fn folders(&self) -> BTreeSet<PathBuf> {
+        let parents = self.entries.iter().filter_map(|entry| entry.parent());
+        let folders = parents.chain(self.listed.as_deref());
+        folders.map(Path::to_owned).collect()
+    }
+
+    fn covers(&self, path: &Path) -> bool {
+        let is_listed = self.listed.is_some() && path.parent() == self.listed.as_deref();
+        self.entries.contains(path) || is_listed && path.extension().is_some_and(|it| it == "so")
+    }
+}
+
+/// What the kernel has announced of one file.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Activity {
+    /// Shows the writes that timestamps are too coarse for.
+    notices: u64,
+    /// It was written to, and has not been closed since.
+    pub has_writer: bool,
+}
+
+#[derive(Default)]
+struct State {
+    interest: Interest,
+    folders: BTreeSet<PathBuf>,
+    activity: HashMap<PathBuf, Activity>,
+    /// A folder may have been replaced, so that its watch is dead.
+    stale: bool,
+    changed_since_wait: bool,
+    stopped: bool,
+}
+
+#[derive(Default)]
+struct Shared {
+    state: Mutex<State>,
+    changed: Condvar,
+}
+
+impl Shared {
+    fn hear(&self, event: notify::Result<notify::Event>) {
+        let mut state = lock(&self.state);
+        match event {
+            Ok(event) if !event.need_rescan() => {
+                for path in event.paths {
+                    state.note(path, event.kind);
+                }
+            }
+            // The queue overflowed, and any event may be among those lost.
+            _ => (state.stale, state.changed_since_wait) = (true, true),
+        }
+        if state.changed_since_wait {
+            self.changed.notify_one();
+        }
+    }
+}
+
+impl State {
+    fn note(&mut self, path: PathBuf, kind: EventKind) {
+        if self.folders.contains(&path) {
+            (self.stale, self.changed_since_wait) = (true, true);
+        } else if self.interest.covers(&path) {
+            let activity = self.activity.entry(path).or_default();
+            let had_writer = activity.has_writer;
+            activity.notices += 1;
+            activity.has_writer = match kind {
+                EventKind::Modify(ModifyKind::Data(_)) => true,
+                EventKind::Access(AccessKind::Close(AccessMode::Write))
+                | EventKind::Modify(ModifyKind::Name(_))
+                | EventKind::Create(_)
+                | EventKind::Remove(_) => false,
+                _ => had_writer,
+            };
+            self.changed_since_wait |= !(had_writer && activity.has_writer);
+        }
+    }
+}
+
+pub struct Monitor {
+    shared: Arc<Shared>,
+    /// Without it, the watcher only polls.
+    kernel: Option<RecommendedWatcher>,
+}
+
+impl Monitor {
+    pub fn new() -> Self {
+        let shared = Arc::new(Shared::default());
+        let hearer = shared.clone();
+        let kinds = EventKindMask::CORE | EventKindMask::ACCESS_CLOSE;
+        let config = Config::default().with_event_kinds(kinds);
+        let kernel = RecommendedWatcher::new(move |event| hearer.hear(event), config)
+            .inspect_err(|error| tracing::warn!(%error, "no inotify; the watcher will only poll"))
+            .ok();
+        Self { shared, kernel }
+    }
+
+    /// Listens for `interest` from now on. If that takes new watches, the next wait returns at once, since the
+    /// files may have changed before those were in place.
+    pub fn listen(&mut self, interest: Interest) {
+        let folders = interest.folders();
+        let mut state = lock(&self.shared.state);
+        let stale = mem::take(&mut state.stale);
+        if !stale && state.interest == interest {
+            return;
+        }
+        state.activity.retain(|path, _| interest.covers(path));
+        (state.interest, state.changed_since_wait) = (interest, true);
+        let old = mem::replace(&mut state.folders, folders.clone());
+        // The thread that answers the calls below takes this lock.
+        drop(state);
+
+        let Some(kernel) = &mut self.kernel else {
+            return;
+        };
+        for folder in old.iter().filter(|it| stale || !folders.contains(*it)) {
+            // It fails if the folder is gone, and the watch with it.
+            _ = kernel.unwatch(folder);
+        }
+        for folder in folders.iter().filter(|it| stale || !old.contains(*it)) {
+            if let Err(error) = kernel.watch(folder, RecursiveMode::NonRecursive) {
+                tracing::debug!(%error, folder = %folder.display(), "a folder will only be polled");
+            }
+        }
+    }
+
+    pub fn activity(&self, file: &Path) -> Activity {
+        let state = lock(&self.shared.state);
+        state.activity.get(file).copied().unwrap_or_default()
+    }
+
+    /// Sleeps until something changes, the monitor is stopped, or `deadline` comes.
+    pub fn wait(&self, deadline: Instant) {
+        let timeout = deadline.saturating_duration_since(Instant::now());
+        let Shared { state, changed } = &*self.shared;
+        let woken = changed
+            .wait_timeout_while(lock(state), timeout, |it| !it.changed_since_wait && !it.stopped);
+        woken.unwrap_or_else(PoisonError::into_inner).0.changed_since_wait = false;
+    }
+
+    pub fn is_stopped(&self) -> bool {
+        lock(&self.shared.state).stopped
+    }
+
+    pub fn stopper(&self) -> Stopper {
+        Stopper { shared: self.shared.clone(), process: process::id() }
+    }
+}
+
+pub struct Stopper {
+    shared: Arc<Shared>,
+    process: u32,
+}
+
+impl Stopper {
+    /// Returns `false` in a forked child, where the lock may be held for ever.
+    pub fn stop(&self) -> bool {
+        let ours = self.process == process::id();
+        if ours {
+            lock(&self.shared.state).stopped = true;
+            self.shared.changed.notify_one();
+        }
+        ours
+    }
+}

@@ -1,0 +1,167 @@
+//! One watched file, and what is to be done about it.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::io::ErrorKind;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use super::changes::{Activity, Monitor};
+use super::event::WatchEvent;
+use super::install::Installer;
+use super::route;
+use crate::host::error::Error;
+use crate::host::wait::after;
+
+/// How long a writer that keeps its file open must be idle before the file is read anyway.
+const IDLE_WRITER: Duration = Duration::from_secs(3);
+/// How long a file must be gone before that is reported. Replacing one takes less.
+const ABSENCE: Duration = Duration::from_millis(250);
+const FIRST_RETRY: Duration = Duration::from_millis(250);
+const LONGEST_RETRY: Duration = Duration::from_secs(60);
+
+/// What `stat` says. If it has not changed, the file is not read.
+#[derive(Clone, Copy, PartialEq)]
+enum Stamp {
+    Missing,
+    Unreadable(ErrorKind),
+    File { inode: (u64, u64), size: u64, times: [i64; 4] },
+}
+
+impl Stamp {
+    fn of(path: &Path) -> Self {
+        match fs::metadata(path).map_err(|error| error.kind()) {
+            Ok(it) => Self::File {
+                inode: (it.dev(), it.ino()),
+                size: it.len(),
+                times: [it.mtime(), it.mtime_nsec(), it.ctime(), it.ctime_nsec()],
+            },
+            Err(ErrorKind::NotFound | ErrorKind::NotADirectory) => Self::Missing,
+            Err(kind) => Self::Unreadable(kind),
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Task {
+    Install { retry: Duration },
+    ReportMissing,
+    Unload,
+}
+
+pub struct Entry {
+    object: String,
+    pub path: PathBuf,
+    seen: Option<(Stamp, Activity)>,
+    next: Option<(Instant, Task)>,
+    /// The fingerprint of the build that this entry last put in.
+    serving: Option<u64>,
+    /// The last refusal, so that a late notification does not repeat it.
+    refused: Option<(Stamp, String)>,
+}
+
+impl Entry {
+    pub fn new(object: String, path: PathBuf) -> Self {
+        Self { object, path, seen: None, next: None, serving: None, refused: None }
+    }
+
+    pub fn due(&self) -> Option<Instant> {
+        self.next.map(|(due, _)| due)
+    }
+
+    /// Whether the file is gone, and there is nothing to do or to remember.
+    pub fn is_spent(&self) -> bool {
+        matches!(self.seen, Some((Stamp::Missing, _)))
+            && self.next.is_none()
+            && self.serving.is_none()
+    }
+
+    fn glance(&self, monitor: &Monitor) -> (Stamp, Activity) {
+        match Stamp::of(&self.path) {
+            Stamp::Missing => (Stamp::Missing, Activity::default()),
+            stamp => {
+                let file = route::follow(&self.path, &mut BTreeSet::new());
+                (stamp, monitor.activity(&file))
+            }
+        }
+    }
+
+    /// Looks at the file. Any change starts the wait for it to settle afresh.
+    pub fn look(&mut self, monitor: &Monitor, settle: Duration) {
+        let sight = self.glance(monitor);
+        let before = self.seen.replace(sight);
+        if before == Some(sight) {
+            return;
+        }
+        let install = Task::Install { retry: FIRST_RETRY };
+        let (delay, task) = match sight {
+            (Stamp::Missing, _) if before.is_none() => (Duration::ZERO, Task::ReportMissing),
+            (Stamp::Missing, _) => (ABSENCE, Task::ReportMissing),
+            (_, activity) if activity.has_writer => (settle.max(IDLE_WRITER), install),
+            _ => (settle, install),
+        };
+        self.next = Some((after(delay), task));
+    }
+
+    /// Does what is due.
+    pub fn act(&mut self, monitor: &Monitor, installer: &Installer) {
+        let Some((_, task)) = self.next.take_if(|(due, _)| *due <= Instant::now()) else {
+            return;
+        };
+        let (object, path) = (self.object.clone(), self.path.clone());
+        match task {
+            Task::Install { retry } => self.install(monitor, installer, retry),
+            Task::ReportMissing => {
+                installer.report(WatchEvent::Missing { object, path });
+                let absence = self.serving.and(installer.options.unload_after);
+                self.next = absence.map(|it| (after(it.saturating_sub(ABSENCE)), Task::Unload));
+            }
+            Task::Unload => {
+                self.serving = None;
+                if installer.unload(&object) {
+                    installer.report(WatchEvent::Unloaded { object, path });
+                }
+            }
+        }
+    }
+
+    fn install(&mut self, monitor: &Monitor, installer: &Installer, retry: Duration) {
+        let build = installer.options.open.snapshot(&self.path);
+        let sight = self.glance(monitor);
+        if self.seen != Some(sight) {
+            // The copy is not of the file that had settled.
+            return self.look(monitor, installer.options.settle);
+        }
+        let outcome = build.map_err(Error::from).and_then(|build| {
+            let fingerprint = Some(build.fingerprint());
+            if fingerprint == self.serving {
+                return Ok(None);
+            }
+            let event = installer.install(&self.object, &self.path, build)?;
+            self.serving = fingerprint;
+            Ok(Some(event))
+        });
+        match outcome {
+            Ok(event) => {
+                self.refused = None;
+                event.into_iter().for_each(|event| installer.report(event));
+            }
+            Err(error) => {
+                if matches!(error, Error::TimedOut { .. }) {
+                    let longer = LONGEST_RETRY.min(2 * retry);
+                    self.next = Some((after(retry), Task::Install { retry: longer }));
+                }
+                let refusal = Some((sight.0, error.to_string()));
+                if self.refused != refusal {
+                    self.refused = refusal;
+                    installer.report(WatchEvent::Refused {
+                        object: self.object.clone(),
+                        path: self.path.clone(),
+                        error,
+                    });
+                }
+            }
+        }
+    }
+}
