@@ -15,6 +15,7 @@ mod retired;
 mod routed;
 mod runtime;
 mod slot;
+mod state;
 mod version;
 
 pub use blueprint::{Blueprint, Code, Functions};
@@ -27,6 +28,7 @@ pub use record::ObjectRecord;
 pub use retired::Retired;
 pub use runtime::{Control, Runtime};
 pub use slot::Slot;
+pub use state::{CarryError, carry};
 pub use version::{Candidate, VersionRef};
 
 /// What the gate is built from. A model checker supplies its own.

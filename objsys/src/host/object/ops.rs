@@ -24,8 +24,8 @@ static OPS: HandleOps = HandleOps {
     finish,
 };
 
-pub fn new_slot(record: Arc<ObjectRecord>, config: Box<[u8]>, first: Candidate) -> Arc<Slot> {
-    Arc::new(Slot::new(&OPS, record, config, first))
+pub fn new_slot(record: Arc<ObjectRecord>, first: Candidate) -> Arc<Slot> {
+    Arc::new(Slot::new(&OPS, record, first))
 }
 
 pub fn reference_to(slot: Arc<Slot>) -> Reference {

@@ -25,8 +25,6 @@ pub struct Slot {
     /// What every version is bound to.
     pub interface: &'static InterfaceInfo,
     pub record: Arc<ObjectRecord>,
-    /// What every version is constructed from.
-    pub config: Box<[u8]>,
 }
 
 /// Where calls go.
@@ -56,7 +54,6 @@ impl Slot {
     pub(super) fn new(
         ops: &'static abi::HandleOps,
         record: Arc<ObjectRecord>,
-        config: Box<[u8]>,
         first: Candidate,
     ) -> Self {
         let interface = first.interface;
@@ -67,7 +64,6 @@ impl Slot {
             route: Cell::new(&record.runtime.domain, route),
             interface,
             record,
-            config,
         }
     }
 

@@ -15,7 +15,6 @@ use crate::host::loader::Library;
 use crate::host::wait::lock;
 use crate::host::workers;
 use crate::plugin::abi::{Creation, Function, Object, Slice, notice};
-use crate::plugin::boundary::call::receive;
 use crate::plugin::boundary::failure::{Failure, accept};
 use crate::plugin::boundary::interface::{Interface, InterfaceInfo, MethodInfo};
 use crate::plugin::boundary::shared::{self, Reference};
@@ -31,7 +30,9 @@ pub struct Version {
     pub(super) gate: AtomicU64,
     pub number: u64,
     pub code: Arc<Code>,
-    record: Arc<ObjectRecord>,
+    /// What it was constructed from. The next version inherits it, unless a swap gives another.
+    pub config: Box<[u8]>,
+    pub(super) record: Arc<ObjectRecord>,
     /// Whether it has had its last notice. Held during each, so that they come one at a time.
     told_to_retire: Mutex<bool>,
 }
@@ -58,12 +59,6 @@ impl Version {
     /// How many blocking and async calls are in it.
     pub fn holds(&self) -> usize {
         self.counts.holds()
-    }
-
-    pub fn save(&self) -> Result<Vec<u8>, Failure> {
-        let (save, _) = self.code.functions.transfer.ok_or_else(no_transfer)?;
-        // SAFETY: the instance and its code are alive, and `save` may run beside other calls.
-        unsafe { receive(|reply| save(self.object.this, reply)) }
     }
 
     pub fn notify(&self, notice: u32) {
@@ -108,10 +103,6 @@ impl Version {
         record.runtime.retired.remove_version(key);
         record.remove_version(library, error);
     }
-}
-
-fn no_transfer() -> Failure {
-    Failure::failed("its manifest has a state, but its class has no functions for one")
 }
 
 /// Keeps a version alive, by adding `UNIT` to its counts.
@@ -247,16 +238,11 @@ impl Candidate {
             gate: AtomicU64::new(0),
             number,
             code,
+            config: config.into(),
             record: record.clone(),
             told_to_retire: Mutex::new(false),
         });
         Ok(Self { version: Some(Counted(Box::leak(version).into())), interface })
-    }
-
-    pub fn restore(&mut self, format: u32, state: &[u8]) -> Result<(), Failure> {
-        let (_, restore) = self.code.functions.transfer.ok_or_else(no_transfer)?;
-        // SAFETY: the instance and its code are alive, and only this candidate can reach them.
-        unsafe { accept(restore(self.object.this, format, Slice::new(state))) }.map(drop)
     }
 
     /// Lends the instance's methods. A handle would not do, since it could be cloned and kept.

@@ -30,7 +30,6 @@ pub struct Core {
 /// An object that is constructed, and has yet to get its name.
 pub struct NewObject {
     record: Arc<ObjectRecord>,
-    config: Box<[u8]>,
     version: Candidate,
 }
 
@@ -71,13 +70,10 @@ impl Core {
         let record = ObjectRecord::new(name, &self.runtime);
         let version =
             Candidate::construct(blueprint, interface, &record, 1, config, &self.directory)?;
-        Ok(NewObject { record, config: config.into(), version })
+        Ok(NewObject { record, version })
     }
 
-    pub fn insert(
-        &self,
-        NewObject { record, config, version }: NewObject,
-    ) -> Result<Arc<Slot>, Error> {
+    pub fn insert(&self, NewObject { record, version }: NewObject) -> Result<Arc<Slot>, Error> {
         let (object, origin) = (record.name.to_string(), (*version.code.origin).clone());
         let control = self.runtime.control();
         if self.closed.load(Relaxed) {
@@ -86,7 +82,7 @@ impl Core {
         if self.names.contains(&object) {
             return Err(Error::Duplicate { object });
         }
-        let slot = new_slot(record, config, version);
+        let slot = new_slot(record, version);
         self.names.insert(&control, slot.clone());
         self.runtime.journal.record(EventKind::Loaded { object, origin });
         Ok(slot)

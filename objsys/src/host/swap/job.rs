@@ -124,6 +124,7 @@ impl Job {
         }
         for member in members {
             let carried = member.format.is_some();
+            self.progress.report.add_unread_fields(&member.unread_fields);
             let (slot, new, rest) = member.into_parts();
             if !slot.is_unloaded() {
                 self.progress.report.objects += 1;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::options::SwapOptions;
 use crate::host::error::Error;
 use crate::host::manifest::{StatePlan, plan_state};
-use crate::host::object::{Blueprint, Candidate, Slot, VersionRef};
+use crate::host::object::{Blueprint, Candidate, CarryError, Slot, VersionRef, carry};
 use crate::host::source::Source;
 use crate::plugin::boundary::shared::Reference;
 
@@ -17,6 +17,7 @@ pub struct Member {
     pub format: Option<u32>,
     /// Whether `new` has been restored, by an attempt that may since have been given up.
     used: bool,
+    pub unread_fields: Vec<String>,
     blueprint: Blueprint,
 }
 
@@ -41,7 +42,7 @@ impl Member {
             }
         };
         let new = construct(&slot, &old, &blueprint, directory)?;
-        Ok(Self { slot, old, new, format, used: false, blueprint })
+        Ok(Self { slot, old, new, format, used: false, unread_fields: Vec::new(), blueprint })
     }
 
     /// Replaces an instance that an earlier attempt has restored.
@@ -57,13 +58,13 @@ impl Member {
             return Ok(());
         };
         let object = || self.slot.name();
-        let state = self
-            .old
-            .save()
-            .map_err(|it| Error::Save { object: object(), message: it.explain() })?;
         self.used = true;
-        let restored = self.new.restore(format, &state);
-        restored.map_err(|it| Error::Restore { object: object(), message: it.explain() })
+        let carried = carry(&self.old, &mut self.new, format).map_err(|error| match error {
+            CarryError::Save(it) => Error::Save { object: object(), message: it.explain() },
+            CarryError::Restore(it) => Error::Restore { object: object(), message: it.explain() },
+        })?;
+        self.unread_fields = carried.unread_fields;
+        Ok(())
     }
 
     pub fn check(&self, options: &SwapOptions) -> Result<(), Error> {
@@ -86,5 +87,5 @@ fn construct(
     directory: &Reference,
 ) -> Result<Candidate, Error> {
     let number = old.number + 1;
-    Candidate::construct(blueprint, slot.interface, &slot.record, number, &slot.config, directory)
+    Candidate::construct(blueprint, slot.interface, &slot.record, number, &old.config, directory)
 }

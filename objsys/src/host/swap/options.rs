@@ -22,8 +22,10 @@ pub struct SwapOptions {
 #[derive(Clone)]
 pub(super) struct Check {
     pub interface: &'static str,
-    run: Arc<dyn Fn(&Candidate) -> Result<(), Failure> + Send + Sync>,
+    run: Arc<RunCheck>,
 }
+
+type RunCheck = dyn Fn(&Candidate) -> Result<(), Failure> + Send + Sync;
 
 impl Default for SwapOptions {
     fn default() -> Self {
