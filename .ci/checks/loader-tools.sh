@@ -5,4 +5,5 @@ set -euo pipefail
 .ci/install g++ gdb
 
 cargo test --locked -p objsys-tests --test unloading -- --ignored
-cargo test --locked -p objsys --lib -- --ignored the_systems_own_libraries_are_accepted
+cargo test --locked -p objsys-loader --lib -- --ignored
+cargo run --locked -p objsys-loader --example reload

@@ -77,8 +77,8 @@ git -c user.name=test -c user.email=test -c commit.gpgsign=false commit -q --no-
 revision=$(git rev-parse HEAD)
 version=$(cargo pkgid -p objsys | sed 's/.*[#@]//')
 
-# All four are built from their packages below, so cargo need not do that too.
-packages=(objsys-generations objsys-macros objsys objsys-cli)
+# All five are built from their packages below, so cargo need not do that too.
+packages=(objsys-generations objsys-loader objsys-macros objsys objsys-cli)
 cargo package --locked --no-verify "${packages[@]/#/--package=}"
 mkdir -p "$work/packages/.cargo"
 cd "$work/packages"
@@ -89,7 +89,7 @@ for package in "${packages[@]}"; do
     done
 done
 # In this folder and below, the packages stand in for the registry's.
-for package in objsys-generations objsys-macros objsys; do
+for package in objsys-generations objsys-loader objsys-macros objsys; do
     echo "patch.crates-io.$package.path = '$PWD/$package-$version'"
 done >.cargo/config.toml
 

@@ -1,9 +1,13 @@
 //! The `objsys` command.
 
+// Each item that needs `unsafe` says so.
+#![deny(unsafe_code)]
+
 mod examine;
 mod new;
 mod output;
 mod stress;
+#[expect(unsafe_code, reason = "it calls the C library")]
 mod sys;
 
 use std::process::ExitCode;

@@ -2,7 +2,7 @@
 
 pub(crate) mod error;
 pub(crate) mod events;
-#[expect(unsafe_code, reason = "it maps and unmaps code")]
+#[expect(unsafe_code, reason = "it loads code")]
 pub(crate) mod loader;
 #[expect(unsafe_code, reason = "plugins call it")]
 mod logging;

@@ -1,8 +1,7 @@
 //! The process that runs the plugin.
 
 use std::fs::File;
-use std::io::{self, Write};
-use std::os::fd::AsFd;
+use std::io::Write;
 use std::process;
 use std::sync::Arc;
 
@@ -14,9 +13,10 @@ use super::job::{Finished, Job, Message};
 use crate::output::Verdict;
 use crate::sys;
 
+#[expect(unsafe_code, reason = "it runs the plugin")]
 pub fn serve(job: &str) -> Result<Verdict> {
     let job: Job = serde_json::from_str(job)?;
-    let parent = Arc::new(File::from(io::stdin().as_fd().try_clone_to_owned()?));
+    let parent = Arc::new(sys::channel_to_parent()?);
     sys::die_with_parent();
     // This fails if the parent died before that took effect.
     send(&parent, &Message::Progress(0));

@@ -2,9 +2,6 @@
 
 use std::collections::VecDeque;
 use std::io::{self, BufRead, BufReader, PipeReader, Read};
-use std::os::fd::OwnedFd;
-use std::os::unix::net::UnixStream;
-use std::os::unix::process::ExitStatusExt;
 use std::process::{Child, Command, ExitStatus};
 use std::sync::mpsc::{self, Receiver};
 use std::sync::{Arc, Mutex};
@@ -16,19 +13,20 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use super::job::{CHILD, Job, Message};
 use super::outcome::{Ending, Outcome};
+use crate::sys;
 
 /// How much of the plugin's output is kept.
 const TAIL_BYTES: usize = 4096;
 
 pub fn supervise(job: &Job) -> Result<Outcome> {
-    let (mut child, socket, tail) = start(job).context("cannot start a child process")?;
+    let (mut child, channel, tail) = start(job).context("cannot start a child process")?;
     let style = ProgressStyle::with_template("{msg} [{wide_bar}] {pos}/{len} cycles")?;
     let bar = ProgressBar::new(job.cycles.into())
         .with_style(style.progress_chars("=> "))
         .with_message(job.class.clone());
 
     // The lines end when the child does, or when it has been silent for the job's timeout.
-    let lines = BufReader::new(socket).lines().map_while(Result::ok);
+    let lines = BufReader::new(channel).lines().map_while(Result::ok);
     let (mut cycles, mut last, mut heard) = (0, None, Instant::now());
     for message in lines.filter_map(|line| serde_json::from_str(&line).ok()) {
         match message {
@@ -48,22 +46,21 @@ pub fn supervise(job: &Job) -> Result<Outcome> {
             false => Ending::Failed { report: it },
         },
         (Some(status), _) => {
-            Ending::Crashed { status: status.to_string(), signal: status.signal() }
+            Ending::Crashed { status: status.to_string(), signal: sys::fatal_signal(status) }
         }
         (None, _) => Ending::Hung { seconds: job.timeout.as_secs() },
     };
     Ok(Outcome { class: job.class.clone(), ending, cycles, output: tail.text() })
 }
 
-fn start(job: &Job) -> io::Result<(Child, UnixStream, Tail)> {
-    let (ours, theirs) = UnixStream::pair()?;
-    ours.set_read_timeout(Some(job.timeout))?;
+fn start(job: &Job) -> io::Result<(Child, Box<dyn Read>, Tail)> {
+    let (ours, theirs) = sys::channel_from_child(job.timeout)?;
     let (reader, writer) = io::pipe()?;
     let tail = Tail::follow(reader)?;
     let child = Command::new(env::current_exe()?)
         .arg(CHILD)
         .arg(serde_json::to_string(job)?)
-        .stdin(OwnedFd::from(theirs))
+        .stdin(theirs)
         .stdout(writer.try_clone()?)
         .stderr(writer)
         .spawn()?;

@@ -3,6 +3,8 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
+use objsys_loader::ErrorKind;
+
 /// A file could not be opened as a plugin. The message names the file and the cause.
 #[derive(Debug, thiserror::Error)]
 #[error("cannot open {}: {kind}", path.display())]
@@ -14,6 +16,27 @@ pub struct OpenError {
 impl OpenError {
     pub(crate) fn new(path: &Path, kind: OpenErrorKind) -> Self {
         Self { path: path.to_owned(), kind }
+    }
+
+    pub(super) fn from_loader(error: objsys_loader::Error) -> Self {
+        let path = error.path().to_owned();
+        let kind = match error.into_kind() {
+            ErrorKind::Io(cause) => OpenErrorKind::Io(cause),
+            ErrorKind::NotAFile => OpenErrorKind::NotAFile,
+            ErrorKind::TooLarge { size, limit } => OpenErrorKind::TooLarge { size, limit },
+            ErrorKind::Changed => OpenErrorKind::Changed,
+            ErrorKind::NotALibrary(cause) => OpenErrorKind::NotALibrary(cause),
+            ErrorKind::WrongArchitecture(cause) => OpenErrorKind::WrongArchitecture(cause),
+            ErrorKind::Damaged(cause) => OpenErrorKind::Damaged(cause),
+            ErrorKind::WrongDigest { expected, found } => {
+                OpenErrorKind::WrongDigest { expected, found }
+            }
+            ErrorKind::Copy(cause) => OpenErrorKind::Snapshot(cause),
+            ErrorKind::Link(cause) => OpenErrorKind::Link(cause),
+            ErrorKind::NoSuchSymbol(name) => OpenErrorKind::NoSuchSymbol(name),
+            other => OpenErrorKind::Link(other.to_string()),
+        };
+        Self { path, kind }
     }
 
     /// The file, as the caller named it.

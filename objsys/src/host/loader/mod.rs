@@ -1,30 +1,106 @@
-//! Loads libraries from private snapshots, and unmaps them once nothing can run their code.
+//! The package `objsys-loader`, with objsys's own errors, hazards and holders.
 //!
-//! A [`Snapshot`] is a checked copy of a file. Loading it rewrites the copy, so that the library's
-//! calls to start threads and register destructors come to [`imports`]. That is how the loader
-//! knows all that would outlive the library's [`image`], and [`retire`] deals with each in turn.
-//! The loader knows nothing of the ABI.
+//! Those types are public here, and say more than the loader knows: they cover manifests and calls.
 
-mod copy;
-mod dependencies;
-mod elf;
 mod error;
 mod hazard;
-mod image;
-mod imports;
-mod library;
-mod locals;
-mod residency;
-mod retire;
-mod signals;
-mod snapshot;
-#[cfg(test)]
-mod tests;
+mod status;
+
+use std::ffi::{CStr, c_void};
+use std::path::Path;
+use std::ptr::NonNull;
 
 pub use error::{OpenError, OpenErrorKind};
 pub use hazard::Hazard;
-pub(crate) use image::{HoldKind, LibraryHold, LoadOptions, hold};
-pub(crate) use library::Library;
-pub use residency::Holder;
-pub(crate) use residency::{LibraryStatus, Mapping};
-pub(crate) use snapshot::Snapshot;
+pub(crate) use objsys_loader::{Hold as LibraryHold, HoldKind};
+pub use status::Holder;
+pub(crate) use status::{LibraryStatus, Mapping};
+
+/// Takes a hold on the library whose image contains `address`, if there is one.
+pub(crate) fn hold(address: *const c_void, kind: HoldKind) -> Option<LibraryHold> {
+    LibraryHold::at(address, kind)
+}
+
+/// What a library's author says about unloading it.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct LoadOptions {
+    /// Never run its thread-local destructors on another thread: stay mapped until those threads end.
+    pub(crate) thread_bound_locals: bool,
+    /// It has joined any threads that cannot be tracked by the time its hooks return.
+    pub(crate) joins_own_threads: bool,
+}
+
+/// A copy of a library that nothing else can change. None of its code has run.
+pub(crate) struct Snapshot(objsys_loader::Snapshot);
+
+impl Snapshot {
+    /// Copies and checks exactly the file at `path`.
+    pub(crate) fn take(path: &Path, sha256: Option<&[u8; 32]>) -> Result<Self, OpenError> {
+        objsys_loader::Snapshot::take(path, sha256).map(Self).map_err(OpenError::from_loader)
+    }
+
+    /// The contents of the section called `name`.
+    pub(crate) fn section(&self, name: &str) -> Option<&[u8]> {
+        self.0.section(name)
+    }
+
+    /// Tells files apart by their bytes, within this process, several times faster than a digest.
+    #[cfg(feature = "watch")]
+    pub(crate) fn fingerprint(&self) -> u64 {
+        use std::hash::{BuildHasher, RandomState};
+        use std::sync::LazyLock;
+
+        static KEY: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+        KEY.hash_one(self.0.bytes())
+    }
+
+    pub(crate) fn hazards(&self) -> Vec<Hazard> {
+        self.0.hazards().into_iter().filter_map(Hazard::from_loader).collect()
+    }
+
+    /// Loads the library.
+    ///
+    /// # Safety
+    /// This runs the code of the library and its dependencies, which must be sound.
+    pub(crate) unsafe fn load(self, options: LoadOptions) -> Result<Library, OpenError> {
+        let options = objsys_loader::LoadOptions::new()
+            .thread_bound_locals(options.thread_bound_locals)
+            .joins_own_threads(options.joins_own_threads);
+        // SAFETY: the caller's promise.
+        unsafe { self.0.load(&options) }.map(Library).map_err(OpenError::from_loader)
+    }
+}
+
+/// One user of a loaded library. The library retires when the last clone is dropped.
+#[derive(Clone)]
+pub(crate) struct Library(objsys_loader::Library);
+
+impl Library {
+    pub(crate) fn path(&self) -> &Path {
+        self.0.path()
+    }
+
+    /// The address of a symbol of the library or of its dependencies.
+    pub(crate) fn symbol(&self, name: &CStr) -> Option<NonNull<c_void>> {
+        self.0.symbol(name)
+    }
+
+    /// Sets what retirement calls: `stop` when users and objects are gone, and `cleanup` when
+    /// threads and holds are too.
+    pub(crate) fn set_hooks(
+        &self,
+        stop: Box<dyn FnOnce() + Send>,
+        cleanup: Box<dyn FnOnce() + Send>,
+    ) {
+        self.0.set_hooks(stop, cleanup);
+    }
+
+    pub(crate) fn status(&self) -> LibraryStatus {
+        LibraryStatus(self.0.status())
+    }
+
+    /// The same as [`status`](Self::status).
+    pub(crate) fn residency(&self) -> LibraryStatus {
+        self.status()
+    }
+}

@@ -1,7 +1,20 @@
-//! Every call into the kernel and the C library.
+//! Everything that depends on the operating system, chosen here and nowhere else.
+//!
+//! Each system has a folder with the modules below. Loading and unloading have their own seam, in
+//! `objsys-loader`.
 
-pub(crate) mod dl;
-pub(crate) mod file;
-pub(crate) mod fork;
-pub(crate) mod process;
-pub(crate) mod thread;
+cfg_select! {
+    target_os = "linux" => {
+        mod linux;
+        use linux as system;
+    }
+    _ => {
+        compile_error!("objsys's host needs Linux");
+    }
+}
+
+#[cfg(feature = "watch")]
+pub(crate) use system::file;
+#[cfg(feature = "stress")]
+pub(crate) use system::memory;
+pub(crate) use system::thread;

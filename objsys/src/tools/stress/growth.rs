@@ -1,6 +1,6 @@
 //! Tells a leak from noise: a leak comes back in most cycles, and is never given back.
 
-use super::memory;
+use crate::host::sys::memory;
 
 /// Cycles in which caches, arenas and thread stacks fill up.
 const WARM_UP: usize = 3;

@@ -22,8 +22,6 @@
 mod callers;
 mod cycle;
 mod growth;
-#[expect(unsafe_code, reason = "it calls the C library")]
-mod memory;
 mod report;
 mod settings;
 #[expect(unsafe_code, reason = "it calls raw functions")]

@@ -3,7 +3,6 @@
 use std::collections::BTreeSet;
 use std::fs;
 use std::io::ErrorKind;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -12,6 +11,7 @@ use super::event::WatchEvent;
 use super::install::Installer;
 use super::route;
 use crate::host::error::Error;
+use crate::host::sys::file::Revision;
 use crate::host::wait::after;
 
 /// How long a writer that keeps its file open must be idle before the file is read anyway.
@@ -26,17 +26,13 @@ const LONGEST_RETRY: Duration = Duration::from_secs(60);
 enum Stamp {
     Missing,
     Unreadable(ErrorKind),
-    File { inode: (u64, u64), size: u64, times: [i64; 4] },
+    File(Revision),
 }
 
 impl Stamp {
     fn of(path: &Path) -> Self {
         match fs::metadata(path).map_err(|error| error.kind()) {
-            Ok(it) => Self::File {
-                inode: (it.dev(), it.ino()),
-                size: it.len(),
-                times: [it.mtime(), it.mtime_nsec(), it.ctime(), it.ctime_nsec()],
-            },
+            Ok(it) => Self::File(Revision::of(&it)),
             Err(ErrorKind::NotFound | ErrorKind::NotADirectory) => Self::Missing,
             Err(kind) => Self::Unreadable(kind),
         }

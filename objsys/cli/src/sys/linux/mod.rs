@@ -1,0 +1,33 @@
+//! Linux.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::os::unix::process::ExitStatusExt;
+use std::process::{ExitStatus, Stdio};
+use std::time::Duration;
+
+/// A channel on which a child can report, and the standard input to give that child. A read fails
+/// when the child has been silent for `timeout`.
+pub fn channel_from_child(timeout: Duration) -> io::Result<(Box<dyn Read>, Stdio)> {
+    let (ours, theirs) = UnixStream::pair()?;
+    ours.set_read_timeout(Some(timeout))?;
+    Ok((Box::new(ours), OwnedFd::from(theirs).into()))
+}
+
+/// The child's end of [`channel_from_child`].
+pub fn channel_to_parent() -> io::Result<File> {
+    Ok(io::stdin().as_fd().try_clone_to_owned()?.into())
+}
+
+/// The signal that ended a process, if one did.
+pub fn fatal_signal(status: ExitStatus) -> Option<i32> {
+    status.signal()
+}
+
+/// Has the kernel kill this process when the thread that started it ends.
+pub fn die_with_parent() {
+    // SAFETY: this option takes a signal's number, and touches no memory.
+    unsafe { libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL as libc::c_ulong) };
+}

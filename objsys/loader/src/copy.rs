@@ -1,0 +1,57 @@
+//! Copies a file into memory, unless it is plainly no library.
+
+use std::fs::{self, File, Metadata};
+use std::io::{self, Read, Seek};
+use std::path::{self, Path, PathBuf};
+
+use crate::elf;
+use crate::error::ErrorKind;
+use crate::sys::{self, PrivateCopy};
+
+/// The largest file that is accepted: 2 GiB.
+const SIZE_LIMIT: u64 = 2 << 30;
+
+/// The folder of the library at `path`. As for the dynamic loader, symlinks stay as they are.
+pub(crate) fn origin(path: &Path) -> Result<PathBuf, ErrorKind> {
+    let mut origin = path::absolute(path).map_err(ErrorKind::Io)?;
+    origin.pop();
+    Ok(origin)
+}
+
+pub(crate) fn copy(path: &Path) -> Result<PrivateCopy, ErrorKind> {
+    use ErrorKind::{Changed, Io};
+
+    // Before opening as well as after, since merely opening a device can have effects.
+    acceptable(fs::metadata(path))?;
+    let source = sys::open_without_blocking(path).map_err(Io)?;
+    let before = acceptable(source.metadata())?;
+    identify(&source)?;
+
+    let copy = PrivateCopy::of(&source, before.len(), path).map_err(ErrorKind::Copy)?;
+    let after = source.metadata().map_err(Io)?;
+    if copy.bytes().len() as u64 != before.len()
+        || after.len() != before.len()
+        || after.modified().ok() != before.modified().ok()
+    {
+        return Err(Changed);
+    }
+    Ok(copy)
+}
+
+fn acceptable(metadata: io::Result<Metadata>) -> Result<Metadata, ErrorKind> {
+    let metadata = metadata.map_err(ErrorKind::Io)?;
+    match metadata.len() {
+        _ if !metadata.is_file() => Err(ErrorKind::NotAFile),
+        0 => Err(ErrorKind::Damaged("the file is empty".into())),
+        size if size > SIZE_LIMIT => Err(ErrorKind::TooLarge { size, limit: SIZE_LIMIT }),
+        _ => Ok(metadata),
+    }
+}
+
+/// Refuses the wrong kind of file by its header, before the cost of a copy.
+fn identify(mut source: &File) -> Result<(), ErrorKind> {
+    let mut header = Vec::with_capacity(elf::HEADER_SIZE);
+    let read = source.take(elf::HEADER_SIZE as u64).read_to_end(&mut header);
+    read.and_then(|_| source.rewind()).map_err(ErrorKind::Io)?;
+    elf::identify(&header).map(drop)
+}

@@ -1,0 +1,256 @@
+//! A library in memory, the holds on it, and the way from an address to its library.
+
+use std::ffi::c_void;
+use std::ops::Range;
+use std::path::PathBuf;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::{Arc, OnceLock};
+use std::{fmt, process};
+
+use arc_swap::ArcSwapOption;
+
+use crate::options::LoadOptions;
+use crate::sys::{Tracking, locals};
+
+/// Why a library is held. This decides which step of retirement waits, and how the hold is reported.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum HoldKind {
+    /// For an object that the library handed out. The library is not told to stop until these are
+    /// gone.
+    Object,
+    /// For a waker that it handed out, perhaps from a thread that sleeps until it is told to stop.
+    /// It is reported as an object, but it does not delay the `stop` hook.
+    Waker,
+    /// For anything else. It does not delay the `stop` hook.
+    Explicit,
+    /// For a thread that runs the library's code.
+    Thread,
+    /// For a destructor that is running. It is brief, so it is not reported.
+    Destructor,
+}
+
+// `Image::holds` has the object holds in its low bits, then all others, then `CLOSED`.
+const OTHER: u64 = 1 << 36;
+const CLOSED: u64 = 1 << 63;
+
+impl HoldKind {
+    /// What one hold adds to `Image::holds`, and the bits that count it.
+    fn field(self) -> (u64, u64) {
+        match self {
+            Self::Object => (1, OTHER - 1),
+            _ => (OTHER, CLOSED - OTHER),
+        }
+    }
+}
+
+/// One load of one library. This record outlives the mapping.
+pub(crate) struct Image {
+    pub(crate) path: PathBuf,
+    pub(crate) options: LoadOptions,
+    pub(crate) tracking: Tracking,
+    extent: OnceLock<Range<usize>>,
+    /// One word, so that closing sees every kind at the same instant. Each release (`AcqRel`) pairs
+    /// with the `Acquire` loads in this type, which puts the holder's work before retirement's.
+    holds: AtomicU64,
+    /// For reports only.
+    explicit: AtomicUsize,
+    /// For reports only.
+    threads: AtomicUsize,
+    /// For reports only.
+    wakers: AtomicUsize,
+    /// Called when retirement may be able to go on. Must not block.
+    on_release: Box<dyn Fn() + Send + Sync>,
+}
+
+impl Image {
+    pub(crate) fn new(
+        path: PathBuf,
+        tracking: Tracking,
+        options: LoadOptions,
+        on_release: Box<dyn Fn() + Send + Sync>,
+    ) -> Self {
+        Self {
+            path,
+            tracking,
+            options,
+            extent: OnceLock::new(),
+            holds: AtomicU64::new(0),
+            explicit: AtomicUsize::new(0),
+            threads: AtomicUsize::new(0),
+            wakers: AtomicUsize::new(0),
+            on_release,
+        }
+    }
+
+    /// Its addresses. Until it is published they are asked for each time, since a load that fails
+    /// gives them up again.
+    pub(crate) fn extent(&self) -> Option<Range<usize>> {
+        self.extent.get().cloned().or_else(|| self.tracking.extent())
+    }
+
+    pub(crate) fn contains(&self, address: usize) -> bool {
+        self.extent().is_some_and(|extent| extent.contains(&address))
+    }
+
+    /// Takes a hold, unless the library is being closed.
+    pub(crate) fn hold(self: &Arc<Self>, kind: HoldKind) -> Option<Hold> {
+        let (unit, field) = kind.field();
+        let add = |holds: u64| (holds & CLOSED == 0).then(|| holds + unit);
+        // Only the order of changes to this one word matters, so no partner is needed.
+        if self.holds.fetch_update(Relaxed, Relaxed, add).ok()? & field > field / 2 {
+            // As `Arc` does: leaked holds must not wrap the count round to zero.
+            process::abort();
+        }
+        if let Some(tally) = self.tally(kind) {
+            tally.fetch_add(1, Relaxed);
+        }
+        Some(Hold { image: self.clone(), kind })
+    }
+
+    fn tally(&self, kind: HoldKind) -> Option<&AtomicUsize> {
+        match kind {
+            HoldKind::Explicit => Some(&self.explicit),
+            HoldKind::Thread => Some(&self.threads),
+            HoldKind::Waker => Some(&self.wakers),
+            HoldKind::Object | HoldKind::Destructor => None,
+        }
+    }
+
+    /// The number of object, waker, explicit or thread holds.
+    pub(crate) fn count(&self, kind: HoldKind) -> usize {
+        match self.tally(kind) {
+            Some(tally) => tally.load(Relaxed),
+            None => (self.holds.load(Acquire) % OTHER) as usize,
+        }
+    }
+
+    pub(crate) fn is_held(&self) -> bool {
+        self.holds.load(Acquire) != 0
+    }
+
+    pub(crate) fn is_closed(&self) -> bool {
+        self.holds.load(Acquire) & CLOSED != 0
+    }
+
+    /// Refuses all further holds, provided that there are none.
+    pub(crate) fn try_close(&self) -> bool {
+        self.holds.compare_exchange(0, CLOSED, Acquire, Relaxed).is_ok()
+    }
+
+    /// Undoes `try_close`, for a library that turned out to stay mapped.
+    pub(crate) fn reopen(&self) {
+        // Pairs with the load in `is_closed`.
+        self.holds.store(0, Release);
+    }
+}
+
+/// Keeps a library mapped until it is dropped, without keeping it from retiring.
+///
+/// ```
+/// use objsys_loader::{Hold, HoldKind};
+///
+/// /// A callback that a library has registered with the host.
+/// struct Callback {
+///     function: extern "C" fn(),
+///     _code: Option<Hold>,
+/// }
+///
+/// extern "C" fn register(function: extern "C" fn()) {
+///     let callback = Callback { function, _code: Hold::at(function as _, HoldKind::Object) };
+///     // Keep `callback` for as long as it may be called.
+/// }
+/// ```
+pub struct Hold {
+    image: Arc<Image>,
+    kind: HoldKind,
+}
+
+impl Hold {
+    /// Takes a hold on the library that contains `address`. `None` if this crate did not load that
+    /// library, or is already closing it.
+    pub fn at(address: *const c_void, kind: HoldKind) -> Option<Self> {
+        TABLE.load().as_ref()?.find(address.addr())?.hold(kind)
+    }
+
+    /// Releases the hold when this thread ends, after its destructors have run.
+    pub fn release_at_thread_exit(self) {
+        locals::release_at_thread_exit(self);
+    }
+}
+
+impl fmt::Debug for Hold {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Hold").field(&self.image.path).field(&self.kind).finish()
+    }
+}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        if let Some(tally) = self.image.tally(self.kind) {
+            tally.fetch_sub(1, Relaxed);
+        }
+        let (unit, _) = self.kind.field();
+        let left = self.image.holds.fetch_sub(unit, AcqRel) - unit;
+        if left == 0 || (self.kind == HoldKind::Object && left.is_multiple_of(OTHER)) {
+            (self.image.on_release)();
+        }
+    }
+}
+
+#[derive(Clone, Default)]
+struct Table {
+    /// By address.
+    loaded: Vec<(Range<usize>, Arc<Image>)>,
+    /// Being loaded, and perhaps running constructors.
+    loading: Vec<Arc<Image>>,
+}
+
+static TABLE: ArcSwapOption<Table> = ArcSwapOption::const_empty();
+
+impl Table {
+    fn find(&self, address: usize) -> Option<&Arc<Image>> {
+        let next = self.loaded.partition_point(|(extent, _)| extent.end <= address);
+        match self.loaded.get(next) {
+            Some((extent, image)) if extent.contains(&address) => Some(image),
+            _ => self.loading.iter().find(|image| image.contains(address)),
+        }
+    }
+
+    /// Takes `image` out of the table, and lets `place` put it back.
+    fn update(image: &Arc<Image>, place: impl Fn(&mut Self)) {
+        TABLE.rcu(|table| {
+            let mut table = table.as_deref().cloned().unwrap_or_default();
+            table.loaded.retain(|(_, other)| !Arc::ptr_eq(other, image));
+            table.loading.retain(|other| !Arc::ptr_eq(other, image));
+            place(&mut table);
+            Some(Arc::new(table))
+        });
+    }
+}
+
+/// Lists `image` as about to be loaded.
+pub(crate) fn announce(image: &Arc<Image>) {
+    Table::update(image, |table| table.loading.push(image.clone()));
+}
+
+/// Lists `image` as loaded.
+pub(crate) fn publish(image: &Arc<Image>) {
+    let extent = image.extent().map(|extent| image.extent.get_or_init(|| extent));
+    Table::update(image, |table| {
+        if let Some(extent) = extent {
+            let at = table.loaded.partition_point(|(other, _)| other.start < extent.start);
+            table.loaded.insert(at, (extent.clone(), image.clone()));
+        }
+    });
+}
+
+pub(crate) fn withdraw(image: &Arc<Image>) {
+    Table::update(image, |_| {});
+}
+
+/// The library that contains `address`.
+pub(crate) fn find(address: usize) -> Option<Arc<Image>> {
+    TABLE.load().as_ref()?.find(address).cloned()
+}

@@ -1,0 +1,41 @@
+#![doc = include_str!("../README.md")]
+//!
+//! # A library's life
+//!
+//! A [`Snapshot`] is a checked copy of a file, which you can examine before any of its code runs.
+//! Loading it gives a [`Library`]. When the last clone of that is dropped, the library *retires*,
+//! on a background thread:
+//!
+//! 1. Once no [object hold](HoldKind::Object) is left, the [`stop` hook](Library::set_hooks) runs.
+//! 2. Once the library's threads have ended and no other hold is left, the `cleanup` hook runs.
+//! 3. The thread-locals that it left in live threads are destroyed.
+//! 4. It is closed, and the system is asked whether it is really gone.
+//!
+//! A [`LibraryStatus`] tells how far that has got, and what it is waiting for.
+
+// Each module that needs `unsafe` says so where it is declared.
+#![deny(unsafe_code)]
+
+mod copy;
+mod elf;
+mod error;
+mod hazard;
+mod image;
+#[expect(unsafe_code, reason = "it runs a library's code")]
+mod library;
+mod options;
+#[expect(unsafe_code, reason = "it decides when code may be unmapped")]
+mod retire;
+mod snapshot;
+mod status;
+#[expect(unsafe_code, reason = "it calls the operating system")]
+mod sys;
+pub mod workers;
+
+pub use error::{Error, ErrorKind};
+pub use hazard::Hazard;
+pub use image::{Hold, HoldKind};
+pub use library::{Library, Symbol};
+pub use options::LoadOptions;
+pub use snapshot::Snapshot;
+pub use status::{Holder, LibraryStatus, State};

@@ -1,0 +1,157 @@
+//! A loaded library, as its users see it.
+
+use std::ffi::{CStr, CString, c_void};
+use std::marker::PhantomData;
+use std::ops::Deref;
+use std::path::Path;
+use std::ptr::NonNull;
+use std::sync::Arc;
+use std::{fmt, mem};
+
+use crate::error::{Error, ErrorKind};
+use crate::image::{self, Hold, HoldKind};
+use crate::options::LoadOptions;
+use crate::retire::Retirement;
+use crate::snapshot::Snapshot;
+use crate::status::LibraryStatus;
+use crate::sys::Prepared;
+
+/// A loaded library. Clones share it, and it retires when the last clone is dropped.
+///
+/// The [crate's first example](crate) opens one, calls it and closes it.
+#[derive(Clone)]
+pub struct Library(Arc<Users>);
+
+struct Users {
+    retirement: Arc<Retirement>,
+    /// All the users together count as one object hold.
+    hold: Option<Hold>,
+}
+
+impl Drop for Users {
+    fn drop(&mut self) {
+        self.retirement.begin();
+        drop(self.hold.take());
+    }
+}
+
+impl Snapshot {
+    /// Loads the library. Each load has its own code and statics, even if the file is the same.
+    ///
+    /// # Errors
+    /// [`ErrorKind::Link`] if a dependency or a symbol is missing.
+    ///
+    /// # Safety
+    /// This runs the code of the library and its dependencies, which must be sound. What `options`
+    /// vouch for must be true.
+    pub unsafe fn load(self, options: &LoadOptions) -> Result<Library, Error> {
+        let hazards = self.hazards();
+        let Self { path, origin, copy } = self;
+        let refuse = |kind| Error::new(&path, kind);
+        let (prepared, tracking) = Prepared::new(copy, &origin).map_err(refuse)?;
+
+        let retirement = Retirement::new(path.clone(), tracking, options.clone(), hazards);
+        let image = &retirement.image;
+        let hold = image.hold(HoldKind::Object);
+        image::announce(image);
+        // SAFETY: the caller's promise.
+        match unsafe { prepared.load(image) } {
+            Ok((module, copy)) => retirement.own(module, copy),
+            Err(kind) => {
+                image::withdraw(image);
+                return Err(refuse(kind));
+            }
+        }
+        image::publish(image);
+        Ok(Library(Arc::new(Users { retirement, hold })))
+    }
+}
+
+impl Library {
+    /// Loads exactly this file, as it is now, with no library search. The file can then be
+    /// rewritten or removed.
+    ///
+    /// This is [`Snapshot::take`] and then [`Snapshot::load`], and it has the errors of both.
+    ///
+    /// # Safety
+    /// This runs the code of the library and its dependencies, which must be sound.
+    pub unsafe fn open(path: impl AsRef<Path>) -> Result<Self, Error> {
+        // SAFETY: the caller's promise.
+        unsafe { Snapshot::take(path, None)?.load(&LoadOptions::new()) }
+    }
+
+    /// The path that it was opened by.
+    pub fn path(&self) -> &Path {
+        &self.0.retirement.image.path
+    }
+
+    /// The address of a symbol of the library or of its dependencies.
+    pub fn symbol(&self, name: &CStr) -> Option<NonNull<c_void>> {
+        self.0.retirement.module.get()?.symbol(name)
+    }
+
+    /// A symbol as a `T`, which is a function pointer, or a raw pointer to a variable.
+    ///
+    /// # Errors
+    /// [`ErrorKind::NoSuchSymbol`] if there is none of that name.
+    ///
+    /// # Safety
+    /// `T` must be the symbol's type. A copy of the `T` must not be used once the library retires.
+    pub unsafe fn get<T: Copy>(&self, name: &str) -> Result<Symbol<'_, T>, Error> {
+        const { assert!(size_of::<T>() == size_of::<usize>(), "a symbol is a pointer") };
+        let Some(address) = CString::new(name).ok().and_then(|name| self.symbol(&name)) else {
+            return Err(Error::new(self.path(), ErrorKind::NoSuchSymbol(name.to_owned())));
+        };
+        // SAFETY: the caller's promise, and the sizes are equal.
+        Ok(Symbol(unsafe { mem::transmute_copy(&address) }, PhantomData))
+    }
+
+    /// Sets two functions that retirement calls on a background thread, while the library is still
+    /// mapped. `stop` should tell the library's threads to end. `cleanup` runs once they have.
+    ///
+    /// A hook that owns a clone of this `Library` keeps the library from ever retiring.
+    pub fn set_hooks(
+        &self,
+        stop: impl FnOnce() + Send + 'static,
+        cleanup: impl FnOnce() + Send + 'static,
+    ) {
+        self.0.retirement.set_hooks(Box::new(stop), Box::new(cleanup));
+    }
+
+    /// A way to observe the library that does not keep it in use.
+    pub fn status(&self) -> LibraryStatus {
+        LibraryStatus::new(self.0.retirement.clone())
+    }
+
+    /// Drops this clone, and returns the status so that you can [wait](LibraryStatus::wait).
+    pub fn close(self) -> LibraryStatus {
+        self.status()
+    }
+}
+
+impl fmt::Debug for Library {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Library").field(&self.path()).finish()
+    }
+}
+
+/// A symbol that cannot outlive its [`Library`]. It dereferences to the `T`.
+///
+/// ```compile_fail,E0505
+/// # fn main() -> Result<(), objsys_loader::Error> { unsafe {
+/// let library = objsys_loader::Library::open("libgain.so")?;
+/// let gain = library.get::<extern "C" fn(f32) -> f32>("gain")?;
+/// library.close();
+/// gain(0.5);
+/// # Ok(()) } }
+/// ```
+#[derive(Clone, Copy, Debug)]
+pub struct Symbol<'a, T>(T, PhantomData<&'a Library>);
+
+impl<T> Deref for Symbol<'_, T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}

@@ -1,0 +1,239 @@
+//! The steps from a library's last user to its unmapping. All run on a [worker](workers).
+//!
+//! 1. With no users and no object holds left, call the `stop` hook.
+//! 2. With no threads and no holds left, call the `cleanup` hook.
+//! 3. Run the thread-local destructors that remain.
+//! 4. Close the library, and ask the system whether it is gone.
+//!
+//! Any of the library's code may start a thread or take a hold. Retirement then stops where it is,
+//! and the last release sets it going again. No step waits.
+
+use std::mem;
+use std::path::PathBuf;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::{Arc, Condvar, Mutex, OnceLock, PoisonError, Weak};
+use std::time::Duration;
+
+use crate::hazard::Hazard;
+use crate::image::{self, HoldKind, Image};
+use crate::options::LoadOptions;
+use crate::sys::{self, ForkLock, Global, Module, PrivateCopy, Tracking, locals};
+use crate::workers;
+
+pub(crate) type Hook = Box<dyn FnOnce() + Send>;
+
+/// How a retirement ended.
+pub(crate) enum Outcome {
+    Unmapped,
+    /// Mapped for good, for this reason.
+    Kept(String),
+}
+
+/// A library's progress towards being unmapped.
+pub(crate) struct Retirement {
+    pub(crate) image: Arc<Image>,
+    pub(crate) module: OnceLock<Module>,
+    hazards: Vec<Hazard>,
+    /// Set with `Release` by the last user, and read with `Acquire` by `has_begun`.
+    begun: AtomicBool,
+    /// Requests to advance that are yet to be served. Whoever raises it from zero starts the one job
+    /// that serves them. Every change is `AcqRel`, so the job sees what led to each request.
+    requests: AtomicUsize,
+    outcome: OnceLock<Outcome>,
+    parts: Mutex<Parts>,
+}
+
+#[derive(Default)]
+struct Parts {
+    /// Keeps the record alive until the library is unmapped.
+    this: Option<Arc<Retirement>>,
+    /// Open while the library is mapped, so that its name means this file and no other.
+    file: Option<PrivateCopy>,
+    stop: Option<Hook>,
+    cleanup: Option<Hook>,
+    on_unmapped: Vec<Hook>,
+}
+
+/// Held with any `Retirement::parts`, so that no `fork` copies one locked.
+struct PartsGate;
+
+impl Global for PartsGate {
+    fn instance() -> &'static ForkLock<Self> {
+        static GATE: ForkLock<PartsGate> = ForkLock::new(PartsGate);
+        &GATE
+    }
+}
+
+/// Signalled when any retirement ends. It goes with the lock of `PartsGate`.
+static FINISHED: Condvar = Condvar::new();
+
+impl Retirement {
+    pub(crate) fn new(
+        path: PathBuf,
+        tracking: Tracking,
+        options: LoadOptions,
+        hazards: Vec<Hazard>,
+    ) -> Arc<Self> {
+        Arc::new_cyclic(|this: &Weak<Self>| {
+            let this = this.clone();
+            let on_release = move || this.upgrade().into_iter().for_each(Self::request);
+            Self {
+                image: Arc::new(Image::new(path, tracking, options, Box::new(on_release))),
+                module: OnceLock::new(),
+                hazards,
+                begun: AtomicBool::new(false),
+                requests: AtomicUsize::new(0),
+                outcome: OnceLock::new(),
+                parts: Mutex::default(),
+            }
+        })
+    }
+
+    fn with_parts<T>(&self, access: impl FnOnce(&mut Parts) -> T) -> T {
+        let _gate = PartsGate::lock();
+        let mut parts = self.parts.lock().unwrap_or_else(PoisonError::into_inner);
+        access(&mut parts)
+    }
+
+    /// Takes charge of the library that was loaded from `file`.
+    pub(crate) fn own(self: &Arc<Self>, module: Module, file: PrivateCopy) {
+        self.module.get_or_init(|| module);
+        self.with_parts(|parts| (parts.this, parts.file) = (Some(self.clone()), Some(file)));
+    }
+
+    pub(crate) fn set_hooks(&self, stop: Hook, cleanup: Hook) {
+        self.with_parts(|parts| (parts.stop.replace(stop), parts.cleanup.replace(cleanup)));
+    }
+
+    /// Calls `hook` once the library is unmapped, here and now if it already is.
+    pub(crate) fn on_unmapped(&self, hook: Hook) {
+        let late = self.with_parts(|parts| match self.outcome() {
+            Some(Outcome::Unmapped) => Some(hook),
+            _ => {
+                parts.on_unmapped.push(hook);
+                None
+            }
+        });
+        if let Some(hook) = late {
+            hook();
+        }
+    }
+
+    /// Notes that the last user is going. Releasing the users' hold does the rest.
+    pub(crate) fn begin(&self) {
+        self.begun.store(true, Release);
+    }
+
+    pub(crate) fn has_begun(&self) -> bool {
+        self.begun.load(Acquire)
+    }
+
+    pub(crate) fn outcome(&self) -> Option<&Outcome> {
+        self.outcome.get()
+    }
+
+    /// Waits until there is an outcome, or `timeout` has passed.
+    pub(crate) fn wait(&self, timeout: Duration) {
+        drop(FINISHED.wait_timeout_while(PartsGate::lock(), timeout, |_| self.outcome().is_none()));
+    }
+
+    fn request(self: Arc<Self>) {
+        if self.requests.fetch_add(1, AcqRel) > 0 {
+            return;
+        }
+        workers::run(move || {
+            let mut pending = 1;
+            while pending > 0 {
+                if self.outcome().is_none()
+                    && let Some(outcome) = self.advance()
+                {
+                    self.finish(outcome);
+                }
+                pending = self.requests.fetch_sub(pending, AcqRel) - pending;
+            }
+        });
+    }
+
+    /// Takes every step that is possible now. `None` if a release has to come first.
+    fn advance(&self) -> Option<Outcome> {
+        let image = &self.image;
+        let module = self.module.get()?;
+        // During `exit` the library's statics may already be destroyed.
+        let is_blocked = || image.is_held() || sys::is_exiting();
+
+        if image.count(HoldKind::Object) > 0 || sys::is_exiting() {
+            return None;
+        }
+        self.call(|parts| &mut parts.stop);
+        if is_blocked() {
+            return None;
+        }
+        if let Some(hazard) = self.hazards.iter().find(|hazard| self.may_still_run(hazard)) {
+            return Some(Outcome::Kept(hazard.to_string()));
+        }
+        self.call(|parts| &mut parts.cleanup);
+        if is_blocked() {
+            return None;
+        }
+        if let Some(reason) = module.reason_to_stay(image, &self.hazards) {
+            return Some(Outcome::Kept(reason));
+        }
+
+        if !image.options.thread_bound_locals {
+            // SAFETY: the library has no users, and only this job closes it.
+            unsafe { locals::destroy_remaining(image) };
+        }
+        // The library's code has run on the workers too. They must end to destroy
+        // thread-bound locals. And one whose locals were just destroyed must not run the
+        // destructors that are left, since those may use them.
+        if locals::threads_using(image) > 0 {
+            workers::replace_threads();
+        }
+        if sys::is_exiting() || !locals::try_close(image) {
+            return None;
+        }
+        // Its addresses may be given to another library before `close` returns.
+        image::withdraw(image);
+        // SAFETY: no user, hold, thread or destructor is left, and no hold can be taken.
+        if let Err(reason) = unsafe { module.close(image) } {
+            image.reopen();
+            image::publish(image);
+            return Some(Outcome::Kept(reason));
+        }
+        Some(Outcome::Unmapped)
+    }
+
+    fn call(&self, hook: fn(&mut Parts) -> &mut Option<Hook>) {
+        if let Some(hook) = self.with_parts(|parts| hook(parts).take()) {
+            workers::contain(hook);
+        }
+    }
+
+    /// Whether `hazard` lets the library's code run with no hold, so that even cleaning up is unsafe.
+    fn may_still_run(&self, hazard: &Hazard) -> bool {
+        match hazard {
+            Hazard::UntrackedThreads(_) => !self.image.options.joins_own_threads,
+            Hazard::UntrackedCallbacks(_) => true,
+            Hazard::NoDelete
+            | Hazard::UniqueSymbols(_)
+            | Hazard::SignalHandlers
+            | Hazard::StaticThreadLocals => false,
+        }
+    }
+
+    fn finish(&self, outcome: Outcome) {
+        let unmapped = matches!(outcome, Outcome::Unmapped);
+        if unmapped {
+            drop(self.with_parts(|parts| (parts.file.take(), parts.this.take())));
+        }
+        let hooks = self.with_parts(|parts| {
+            self.outcome.get_or_init(|| outcome);
+            mem::take(&mut parts.on_unmapped)
+        });
+        FINISHED.notify_all();
+        if unmapped {
+            hooks.into_iter().for_each(workers::contain);
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! A private, checked copy of a library's file.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+use crate::copy::{copy, origin};
+use crate::elf::Elf;
+use crate::error::{Error, ErrorKind};
+use crate::hazard::Hazard;
+use crate::sys::PrivateCopy;
+
+/// A copy of a library's file that nothing else can change. None of its code has run.
+///
+/// ```no_run
+/// use objsys_loader::{LoadOptions, Snapshot};
+///
+/// let snapshot = Snapshot::take("libgain.so", None)?;
+/// for hazard in snapshot.hazards() {
+///     println!("note: {hazard}");
+/// }
+/// // SAFETY: the library is trusted.
+/// let library = unsafe { snapshot.load(&LoadOptions::new())? };
+/// # Ok::<(), objsys_loader::Error>(())
+/// ```
+pub struct Snapshot {
+    pub(crate) path: PathBuf,
+    /// The file's folder, as it was when the copy was made.
+    pub(crate) origin: PathBuf,
+    pub(crate) copy: PrivateCopy,
+}
+
+impl Snapshot {
+    /// Copies and checks exactly the file at `path`. With `sha256`, the file must have that digest.
+    ///
+    /// # Errors
+    /// It refuses a file that cannot be read, is unfinished, or is no library for this machine.
+    pub fn take(path: impl AsRef<Path>, sha256: Option<&[u8; 32]>) -> Result<Self, Error> {
+        let path = path.as_ref();
+        let take = || {
+            let copy = copy(path)?;
+            let origin = origin(path)?;
+            let snapshot = Self { path: path.to_owned(), origin, copy };
+            snapshot.check(sha256)?;
+            Ok(snapshot)
+        };
+        take().map_err(|kind| Error::new(path, kind))
+    }
+
+    fn check(&self, sha256: Option<&[u8; 32]>) -> Result<(), ErrorKind> {
+        if let Some(&expected) = sha256
+            && let found = self.sha256()
+            && found != expected
+        {
+            return Err(ErrorKind::WrongDigest { expected: expected.into(), found: found.into() });
+        }
+        let elf = Elf::parse(self.bytes())?;
+        elf.check_structure()?;
+        // A digest proves what the search for blanks can only infer.
+        if sha256.is_none() {
+            elf.check_filled()?;
+        }
+        Ok(())
+    }
+
+    fn elf(&self) -> Elf<'_> {
+        Elf::parse(self.bytes()).expect("these bytes were parsed when the snapshot was taken")
+    }
+
+    /// The whole file.
+    pub fn bytes(&self) -> &[u8] {
+        self.copy.bytes()
+    }
+
+    /// The contents of the section called `name`.
+    pub fn section(&self, name: &str) -> Option<&[u8]> {
+        self.elf().section(name)
+    }
+
+    /// The file's SHA-256 digest.
+    pub fn sha256(&self) -> [u8; 32] {
+        hmac_sha256::Hash::hash(self.bytes())
+    }
+
+    /// What the file tells about how the library will unload.
+    pub fn hazards(&self) -> Vec<Hazard> {
+        self.elf().hazards()
+    }
+}
+
+impl fmt::Debug for Snapshot {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Snapshot").field(&self.path).finish()
+    }
+}

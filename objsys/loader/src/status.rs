@@ -1,0 +1,118 @@
+//! Whether a library is still mapped, and why.
+
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::image::HoldKind;
+use crate::retire::{Outcome, Retirement};
+use crate::sys::locals;
+
+/// Something that keeps a retired library mapped.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Holder {
+    /// This many holds for objects and wakers.
+    Objects(usize),
+    /// This many explicit holds.
+    Holds(usize),
+    /// This many threads that the library started are running.
+    Threads(usize),
+    /// This many threads have thread-locals that only they may destroy.
+    ThreadLocals(usize),
+    /// The library stays mapped for good, for this reason.
+    Permanent(String),
+}
+
+/// Where a library is in its life.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum State {
+    /// A [`Library`](crate::Library) refers to it.
+    InUse,
+    /// None does, but it is still mapped. The list is empty while retirement is merely in progress.
+    Retired(Vec<Holder>),
+    /// Its code and its statics are gone.
+    Unmapped,
+}
+
+/// Observes a library without keeping it in use. Two are equal if they observe the same load.
+///
+/// ```no_run
+/// # let library = unsafe { objsys_loader::Library::open("libgain.so")? };
+/// let status = library.close();
+/// status.on_unmapped(|| println!("it is gone"));
+/// println!("{:?}", status.state());
+/// # Ok::<(), objsys_loader::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct LibraryStatus(Arc<Retirement>);
+
+impl LibraryStatus {
+    pub(crate) fn new(retirement: Arc<Retirement>) -> Self {
+        Self(retirement)
+    }
+
+    /// The path that the library was opened by.
+    pub fn path(&self) -> &Path {
+        &self.0.image.path
+    }
+
+    /// Waits until the library is unmapped, or is known to stay mapped for good, or `timeout` has
+    /// passed. Returns its state then.
+    pub fn wait(&self, timeout: Duration) -> State {
+        self.0.wait(timeout);
+        self.state()
+    }
+
+    /// The library's state now.
+    pub fn state(&self) -> State {
+        match self.0.outcome() {
+            Some(Outcome::Unmapped) => State::Unmapped,
+            Some(Outcome::Kept(reason)) => State::Retired(vec![Holder::Permanent(reason.clone())]),
+            None if self.0.has_begun() => State::Retired(self.holders()),
+            None => State::InUse,
+        }
+    }
+
+    fn holders(&self) -> Vec<Holder> {
+        let image = &self.0.image;
+        let bound =
+            if image.options.thread_bound_locals { locals::threads_using(image) } else { 0 };
+        let objects = image.count(HoldKind::Object) + image.count(HoldKind::Waker);
+        let some = |count, holder: fn(usize) -> Holder| (count > 0).then(|| holder(count));
+        [
+            some(objects, Holder::Objects),
+            some(image.count(HoldKind::Explicit), Holder::Holds),
+            some(image.count(HoldKind::Thread), Holder::Threads),
+            some(bound, Holder::ThreadLocals),
+        ]
+        .into_iter()
+        .flatten()
+        .collect()
+    }
+
+    /// Calls `hook` once the library is unmapped: on a background thread, or here and now if it
+    /// already is. If it stays mapped for good, `hook` is never called.
+    pub fn on_unmapped(&self, hook: impl FnOnce() + Send + 'static) {
+        self.0.on_unmapped(Box::new(hook));
+    }
+}
+
+impl PartialEq for LibraryStatus {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+impl Eq for LibraryStatus {}
+
+impl fmt::Debug for LibraryStatus {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("LibraryStatus")
+            .field("path", &self.path())
+            .field("state", &self.state())
+            .finish()
+    }
+}

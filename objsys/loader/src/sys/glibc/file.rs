@@ -1,0 +1,121 @@
+//! Files that live only in memory.
+
+use std::ffi::{CString, c_int};
+use std::fs::{self, File, Permissions};
+use std::io::{self, Read};
+use std::os::fd::{AsRawFd, FromRawFd};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt};
+use std::path::Path;
+use std::{ptr, slice};
+
+use super::rewrite::Rewrite;
+
+/// The longest label that `memfd_create` takes.
+const LABEL_LIMIT: usize = 249;
+
+fn check(result: c_int) -> io::Result<c_int> {
+    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result) }
+}
+
+/// Opens a file for reading, without waiting should it turn out to be a FIFO.
+pub(crate) fn open_without_blocking(path: &Path) -> io::Result<File> {
+    File::options().read(true).custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY).open(path)
+}
+
+/// Creates a file with no name in any folder, with room for `size` bytes. The file name of
+/// `label` shows in `/proc/<pid>/maps`.
+fn anonymous(label: &Path, size: u64) -> io::Result<File> {
+    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: `limit` is valid for writes.
+    check(unsafe { libc::getrlimit(libc::RLIMIT_FSIZE, &mut limit) })?;
+    if size > limit.rlim_cur {
+        // Writing past the limit would raise SIGXFSZ.
+        return Err(io::Error::other("it would exceed the process's RLIMIT_FSIZE"));
+    }
+
+    let label = label.file_name().unwrap_or_default().as_bytes();
+    let label = CString::new(&label[..label.len().min(LABEL_LIMIT)])?;
+    let create = |extra| {
+        let flags = libc::MFD_CLOEXEC | libc::MFD_ALLOW_SEALING | extra;
+        // SAFETY: `label` is a C string.
+        check(unsafe { libc::memfd_create(label.as_ptr(), flags) })
+    };
+    // The flag forbids `execve`, not executable mappings. `vm.memfd_noexec` can demand it, and
+    // kernels before 6.3 do not know it.
+    let descriptor = create(libc::MFD_NOEXEC_SEAL).or_else(|_| create(0))?;
+    // SAFETY: the descriptor is new, so nothing else owns it.
+    let file = unsafe { File::from_raw_fd(descriptor) };
+    file.set_permissions(Permissions::from_mode(0o400))?;
+    Ok(file)
+}
+
+fn add_seals(file: &File, seals: c_int) -> io::Result<()> {
+    // SAFETY: `F_ADD_SEALS` takes an integer and touches no memory.
+    check(unsafe { libc::fcntl(file.as_raw_fd(), libc::F_ADD_SEALS, seals) }).map(drop)
+}
+
+/// An [`anonymous`] file, readable as a slice.
+pub(crate) struct PrivateCopy {
+    start: *const u8,
+    len: usize,
+    file: File,
+}
+
+// SAFETY: it owns its mapping, whose bytes change only through `&mut self`.
+unsafe impl Send for PrivateCopy {}
+// SAFETY: as above.
+unsafe impl Sync for PrivateCopy {}
+
+impl PrivateCopy {
+    /// Copies the first `size` bytes of `source`, or all that it has if that is less.
+    pub(crate) fn of(source: &File, size: u64, label: &Path) -> io::Result<Self> {
+        let mut file = anonymous(label, size + Rewrite::GROWTH_LIMIT)?;
+        let len = io::copy(&mut source.take(size), &mut file)? as usize;
+        add_seals(&file, libc::F_SEAL_SHRINK)?;
+        // SAFETY: the kernel picks a free address.
+        let start = unsafe {
+            libc::mmap(
+                ptr::null_mut(),
+                // A source that was emptied meanwhile is refused later, as changed.
+                len.max(1),
+                libc::PROT_READ,
+                libc::MAP_PRIVATE,
+                file.as_raw_fd(),
+                0,
+            )
+        };
+        if start == libc::MAP_FAILED {
+            return Err(io::Error::last_os_error());
+        }
+        Ok(Self { start: start.cast(), len, file })
+    }
+
+    pub(crate) fn bytes(&self) -> &[u8] {
+        // SAFETY: the mapping lives as long as `self`, which owns the file's only descriptor and
+        // writes only through `&mut self`. The seal keeps every page backed.
+        unsafe { slice::from_raw_parts(self.start, self.len) }
+    }
+
+    pub(crate) fn write_at(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.file.write_all_at(bytes, offset)
+    }
+
+    /// Makes the file immutable, and returns a path to it that is good while `self` lives. The path
+    /// has the process's number in place of `self`, so that a debugger can follow it.
+    pub(crate) fn seal(&self) -> io::Result<CString> {
+        add_seals(&self.file, libc::F_SEAL_WRITE | libc::F_SEAL_GROW | libc::F_SEAL_SEAL)?;
+        // Not `getpid`: /proc may belong to another PID namespace.
+        let process = fs::read_link("/proc/self")
+            .map_err(|error| io::Error::new(error.kind(), format!("/proc is needed: {error}")))?;
+        let path = Path::new("/proc").join(process).join(format!("fd/{}", self.file.as_raw_fd()));
+        Ok(CString::new(path.into_os_string().into_vec())?)
+    }
+}
+
+impl Drop for PrivateCopy {
+    fn drop(&mut self) {
+        // SAFETY: this is the range that `mmap` returned, and no borrow of it is left.
+        unsafe { libc::munmap(self.start.cast_mut().cast(), self.len.max(1)) };
+    }
+}

@@ -1,0 +1,26 @@
+//! Linux with glibc.
+//!
+//! The private copy is [rewritten](rewrite) before it is loaded, so that the library's calls to
+//! start threads and register destructors come to [`imports`]. That is how the loader knows what
+//! would outlive the library, from its first constructor on.
+
+mod dependencies;
+mod dl;
+mod file;
+mod fork;
+mod imports;
+pub(crate) mod locals;
+mod module;
+mod needs;
+mod process;
+mod rewrite;
+mod signals;
+#[cfg(test)]
+mod tests;
+mod thread;
+
+pub(crate) use file::{PrivateCopy, open_without_blocking};
+pub(crate) use fork::{ForkLock, Global};
+pub(crate) use imports::is_exiting;
+pub(crate) use module::{Module, Prepared, Tracking};
+pub(crate) use thread::{set_name as set_thread_name, spawn};

@@ -1,0 +1,136 @@
+//! The changes that make a snapshot behave as the original would, and unload when it would not.
+
+use std::io;
+use std::path::Path;
+
+use object::read::elf::{Dyn as _, ProgramHeader as _};
+use object::{Pod, elf, pod};
+
+use crate::elf::{Elf, NE, Segment};
+use super::needs::{SEARCH_PATH_LIMIT, check_length, expand};
+use crate::error::ErrorKind;
+use super::file::PrivateCopy;
+
+/// A multiple of every page size in use.
+const PAGE: u64 = 64 << 10;
+
+/// Bytes to write into a snapshot, each at its offset.
+pub(crate) struct Rewrite(Vec<(u64, Vec<u8>)>);
+
+impl Rewrite {
+    /// The most by which a rewrite lengthens a file.
+    pub(crate) const GROWTH_LIMIT: u64 = 2 * PAGE + SEARCH_PATH_LIMIT as u64;
+
+    /// Plans the rewrite of a checked file whose original is in the folder `origin`. `replacement`
+    /// gives the address to bind an import to, if not its usual one.
+    pub(crate) fn plan(
+        file: &Elf,
+        origin: &Path,
+        replacement: fn(&str) -> Option<usize>,
+    ) -> Result<Self, ErrorKind> {
+        let mut rewrite = Self(Vec::new());
+        rewrite.redirect_imports(file, replacement);
+        rewrite.unshare_unique_symbols(file);
+        rewrite.drop_soname(file);
+        rewrite.expand_origin(file, origin)?;
+        Ok(rewrite)
+    }
+
+    pub(crate) fn apply(&self, file: &mut PrivateCopy) -> io::Result<()> {
+        self.0.iter().try_for_each(|(offset, bytes)| file.write_at(*offset, bytes))
+    }
+
+    fn edit<T: Pod>(&mut self, file: &Elf, record: &T, change: impl FnOnce(&mut T)) {
+        let mut changed = *record;
+        change(&mut changed);
+        self.0.push((file.offset_of(record), pod::bytes_of(&changed).to_vec()));
+    }
+
+    /// The dynamic loader binds a hidden symbol to its own value with no look-up (`resolve_map` in
+    /// glibc's `dl-reloc.c`), and adds nothing to an absolute one (`SYMBOL_ADDRESS`). So the
+    /// replacement is in place before the first constructor runs.
+    fn redirect_imports(&mut self, file: &Elf, replacement: fn(&str) -> Option<usize>) {
+        for (name, symbol) in file.imports() {
+            let Some(address) = replacement(name) else {
+                continue;
+            };
+            self.edit(file, symbol, |symbol| {
+                symbol.st_info = elf::SymbolInfo::new(elf::STB_GLOBAL, elf::STT_FUNC);
+                symbol.st_other = symbol.st_other.with_visibility(elf::STV_HIDDEN);
+                symbol.st_shndx.set(NE, elf::SHN_ABS);
+                symbol.st_value.set(NE, address as u64);
+            });
+        }
+    }
+
+    /// The first library to define a unique symbol is never unmapped, and every later version uses
+    /// its copy. Weak is what the compiler emits with `-fno-gnu-unique`.
+    fn unshare_unique_symbols(&mut self, file: &Elf) {
+        for symbol in file.unique_symbols() {
+            self.edit(file, symbol, |symbol| {
+                symbol.st_info = elf::SymbolInfo::new(elf::STB_WEAK, symbol.st_type())
+            });
+        }
+    }
+
+    /// Otherwise whoever next asks for that name gets this version, and pins it.
+    fn drop_soname(&mut self, file: &Elf) {
+        for tag in file.tagged(elf::DT_SONAME) {
+            // The dynamic loader has no use for a checksum.
+            self.edit(file, tag, |tag| tag.d_tag.set(NE, elf::DT_CHECKSUM));
+        }
+    }
+
+    /// `$ORIGIN` would mean the snapshot's folder, in /proc. The expanded strings need more room
+    /// than they had, so they go in a new segment at the end, with the longer segment table.
+    fn expand_origin(&mut self, file: &Elf, origin: &Path) -> Result<(), ErrorKind> {
+        let end = file.loads().last().map_or(0, |load| load.p_vaddr(NE) + load.p_memsz(NE));
+        let address = end.next_multiple_of(PAGE);
+        let offset = (file.bytes.len() as u64).next_multiple_of(PAGE);
+        let table_size = ((file.segments.len() + 1) * size_of::<Segment>()) as u64;
+        // A tag's string is at any distance from the string table, not only within it.
+        let distance = address + table_size - file.value(elf::DT_STRTAB).unwrap_or(0);
+
+        let mut strings = Vec::new();
+        for tag in file.tags {
+            if matches!(tag.d_tag(NE), elf::DT_RUNPATH | elf::DT_RPATH | elf::DT_NEEDED)
+                && let Some(expanded) = expand(file.string(tag)?, origin)?
+            {
+                self.edit(file, tag, |tag| tag.d_val.set(NE, distance + strings.len() as u64));
+                strings.extend(expanded);
+                strings.push(0);
+                check_length(&strings)?;
+            }
+        }
+        if strings.is_empty() {
+            return Ok(());
+        }
+
+        let place = |segment: &mut Segment, size| {
+            segment.p_offset.set(NE, offset);
+            segment.p_vaddr.set(NE, address);
+            segment.p_paddr.set(NE, address);
+            segment.p_filesz.set(NE, size);
+            segment.p_memsz.set(NE, size);
+        };
+        let mut segments = file.segments.to_vec();
+        for segment in segments.iter_mut().filter(|segment| segment.p_type(NE) == elf::PT_PHDR) {
+            place(segment, table_size);
+        }
+        let mut added = segments[0];
+        added.p_type.set(NE, elf::PT_LOAD);
+        added.p_flags.set(NE, elf::PF_R);
+        added
+            .p_align
+            .set(NE, file.loads().map(|load| load.p_align(NE)).max().unwrap_or(PAGE).min(PAGE));
+        place(&mut added, table_size + strings.len() as u64);
+        segments.push(added);
+
+        self.0.push((offset, [pod::bytes_of_slice(&segments), &strings].concat()));
+        self.edit(file, file.header, |header| {
+            header.e_phoff.set(NE, offset);
+            header.e_phnum.set(NE, segments.len() as u16);
+        });
+        Ok(())
+    }
+}

@@ -1,0 +1,63 @@
+//! Threads, their keys and their destructors.
+
+use std::ffi::{CStr, c_int, c_void};
+use std::ptr;
+
+pub(crate) use libc::{
+    EAGAIN, pthread_attr_t as Attributes, pthread_key_create as create_key,
+    pthread_key_delete as delete_key, pthread_key_t as Key, pthread_setspecific as set_key,
+    pthread_t as Id,
+};
+
+pub(crate) type Destructor = unsafe extern "C" fn(*mut c_void);
+
+/// A thread's first function. `pthread_exit` and cancellation unwind through it.
+pub(crate) type Start = unsafe extern "C-unwind" fn(*mut c_void) -> *mut c_void;
+
+unsafe extern "C" {
+    /// Calls `run(argument)` when this thread ends, and pins the library of `dso` until then.
+    #[link_name = "__cxa_thread_atexit_impl"]
+    pub(crate) fn at_thread_exit(run: Destructor, argument: *mut c_void, dso: *mut c_void)
+    -> c_int;
+
+    #[link_name = "pthread_create"]
+    pub(crate) fn create(
+        id: *mut Id,
+        attributes: *const Attributes,
+        start: Start,
+        argument: *mut c_void,
+    ) -> c_int;
+}
+
+/// Starts a detached thread, and tells whether that worked. `std::thread::spawn` takes locks that
+/// a forked child may have inherited locked.
+pub(crate) fn spawn(body: fn()) -> bool {
+    unsafe extern "C-unwind" fn start(body: *mut c_void) -> *mut c_void {
+        // SAFETY: `spawn` passes a `fn()`.
+        unsafe { std::mem::transmute::<*mut c_void, fn()>(body)() };
+        ptr::null_mut()
+    }
+
+    let mut id = 0;
+    // SAFETY: `start` gets the argument that it expects, and `id` is detached only if created.
+    unsafe {
+        create(&mut id, ptr::null(), start, body as *mut c_void) == 0
+            && libc::pthread_detach(id) == 0
+    }
+}
+
+/// Names this thread. A name of more than 15 bytes is ignored.
+pub(crate) fn set_name(name: &CStr) {
+    // SAFETY: `name` is a C string.
+    unsafe { libc::pthread_setname_np(libc::pthread_self(), name.as_ptr()) };
+}
+
+/// The nearest return addresses: into the calling function, into its caller, and one more, since
+/// a sanitizer adds a frame. Zero where there is none.
+#[inline(always)]
+pub(crate) fn return_addresses() -> [usize; 3] {
+    let mut frames = [ptr::null_mut(); 3];
+    // SAFETY: `frames` has room for this many.
+    unsafe { libc::backtrace(frames.as_mut_ptr(), frames.len() as c_int) };
+    frames.map(<*mut c_void>::addr)
+}

@@ -1,0 +1,28 @@
+//! Everything that depends on the operating system, chosen here and nowhere else.
+//!
+//! Each system has a folder that provides the items below. Nothing above this module names a
+//! system.
+//!
+//! | Item | Its job |
+//! | --- | --- |
+//! | `open_without_blocking`, `PrivateCopy` | Opens the original file, and keeps a copy that nothing else can change. |
+//! | `Prepared`, `Module` | A copy that is ready to load, and a loaded one. A `Module` says why it cannot be closed, if it cannot. A system that never unloads always gives a reason. |
+//! | `Tracking` | What the system records of one library. It is part of that library's `Image`. |
+//! | `locals` | The destructors that libraries have registered for the end of a thread. |
+//! | `is_exiting` | Whether the process has begun to exit, after which nothing retires. |
+//! | `spawn`, `set_thread_name`, `ForkLock`, `Global` | Threads and locks that still work in a forked child. |
+
+cfg_select! {
+    all(target_os = "linux", target_env = "gnu", target_pointer_width = "64") => {
+        mod glibc;
+        use glibc as system;
+    }
+    _ => {
+        compile_error!("objsys-loader needs 64-bit Linux with glibc");
+    }
+}
+
+pub(crate) use system::{
+    ForkLock, Global, Module, Prepared, PrivateCopy, Tracking, is_exiting, locals,
+    open_without_blocking, set_thread_name, spawn,
+};

@@ -1,0 +1,7 @@
+//! Linux with glibc.
+
+#[cfg(feature = "watch")]
+pub(crate) mod file;
+#[cfg(feature = "stress")]
+pub(crate) mod memory;
+pub(crate) mod thread;
