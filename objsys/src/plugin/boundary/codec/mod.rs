@@ -1,36 +1,79 @@
-//! The one self-describing format, for states, configurations and `Serde` values.
+//! Encodes serde values: states, configurations, store entries and `Serde` values.
+//!
+//! The rule is that what arrives equals what was sent, or there is an error with the path to the
+//! value. Plain MessagePack, which is all that older builds and C read, cannot keep that rule. So
+//! there is a second format, the *exact* one, which adds a few tokens to it. One serializer writes
+//! both, and one deserializer reads both, since a message's first byte tells them apart.
+//!
+//! No crate would do. Formats that are not self-describing cannot serve `flatten` or let a struct
+//! gain a field. The binary ones that are, write `Some(None)` as `None` or a `Vec<u8>` byte by byte,
+//! and none of them would also read and write the released bytes.
 
-mod lossless;
+#![allow(dead_code, reason = "a build without stores or a host uses only a part")]
+
+mod access;
+mod address;
+mod byte;
+mod compare;
+mod config;
+mod decode;
+mod depth;
+mod encode;
+mod error;
+mod path;
+#[cfg(test)]
+mod tests;
+mod unread;
+mod wire;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-const NIL: &[u8] = &[0xc0];
-const EMPTY_MAP: &[u8] = &[0x80];
+pub use config::{decode_config, plain_config};
+pub use error::Error;
+pub use unread::*;
 
-/// MessagePack, with fields by name so that a struct can gain some.
-pub fn encode(value: &(impl Serialize + ?Sized)) -> Result<Vec<u8>, String> {
-    lossless::check(value)
-        .and_then(|()| rmp_serde::to_vec_named(value))
-        .map_err(|error| error.to_string())
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Format {
+    /// MessagePack as `rmp-serde` writes it, with fields by name.
+    Plain,
+    Exact,
 }
 
-pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, String> {
-    rmp_serde::from_slice(bytes).map_err(|error| error.to_string())
-}
-
-/// Encodes a configuration. `()` and `None` are no configuration at all.
-#[allow(dead_code, reason = "only a host gives a configuration")]
-pub fn encode_config(config: &(impl Serialize + ?Sized)) -> Result<Vec<u8>, String> {
-    encode(config).map(|bytes| if bytes == NIL { Vec::new() } else { bytes })
-}
-
-/// Decodes a configuration. A missing one reads as `()`, `None`, or a struct of defaults.
-pub fn decode_config<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, String> {
-    if !bytes.is_empty() {
-        return decode(bytes).map_err(|cause| format!("bad configuration: {cause}"));
+impl Format {
+    pub fn of(message: &[u8]) -> Self {
+        if message.first() == Some(&wire::EXACT) { Self::Exact } else { Self::Plain }
     }
-    decode(NIL)
-        .or_else(|_| decode(EMPTY_MAP))
-        .map_err(|_| "the class needs a configuration, and none was given".to_owned())
+}
+
+/// Encodes a value as plain MessagePack.
+pub fn encode(value: &(impl Serialize + ?Sized)) -> Result<Vec<u8>, Error> {
+    let mut message = Vec::with_capacity(128);
+    encode::write(value, Format::Plain, &mut message).map(|_| message)
+}
+
+/// Encodes a configuration as plain MessagePack.
+pub fn encode_config(config: &(impl Serialize + ?Sized)) -> Result<Vec<u8>, String> {
+    plain_config(&config::encode_config(config)?).map(<[u8]>::to_vec)
+}
+
+/// Appends a message in the exact format to `out`. An error leaves `out` as it was.
+#[inline]
+pub fn encode_into(value: &(impl Serialize + ?Sized), out: &mut Vec<u8>) -> Result<(), Error> {
+    encode::write(value, Format::Exact, out).map(drop)
+}
+
+/// Encodes a value for a reader of plain MessagePack, or fails if it would lose a part unnoticed.
+pub fn encode_plain<T: Serialize + DeserializeOwned>(value: &T) -> Result<Vec<u8>, Error> {
+    let mut message = Vec::with_capacity(128);
+    if encode::write(value, Format::Plain, &mut message)? {
+        check_plain::<T>(&message)?;
+    }
+    Ok(message)
+}
+
+/// Decodes a message in either format. Fields that `T` does not know are skipped.
+#[inline]
+pub fn decode<T: DeserializeOwned>(message: &[u8]) -> Result<T, Error> {
+    decode::Decoder::new(message).read(message)
 }

@@ -1,0 +1,68 @@
+//! Configurations, which a host encodes before it knows which classes will read them.
+//!
+//! So it keeps both forms: a message in the exact format, followed by one in plain MessagePack. If
+//! there can be no plain form, an `EXACT` byte and the reason stand in its place.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::decode::Decoder;
+use super::error::Error;
+use super::wire::{EXACT, NIL, Reader};
+use super::{Format, decode, encode};
+
+const EMPTY_MAP: u8 = 0x80;
+
+/// Encodes a configuration in both forms. `()` and `None` are no configuration at all.
+pub fn encode_config(config: &(impl Serialize + ?Sized)) -> Result<Vec<u8>, String> {
+    let mut both = Vec::new();
+    encode::write(config, Format::Exact, &mut both)?;
+    if both == [EXACT, NIL] {
+        return Ok(Vec::new());
+    }
+    if let Err(error) = encode::write(config, Format::Plain, &mut both) {
+        both.push(EXACT);
+        both.extend(error.to_string().bytes());
+    }
+    Ok(both)
+}
+
+/// What to give a class that reads only plain MessagePack.
+pub fn plain_config(config: &[u8]) -> Result<&[u8], String> {
+    if Format::of(config) == Format::Plain {
+        return Ok(config);
+    }
+    let mut reader = Reader::new(config);
+    reader.skip()?;
+    match reader.rest() {
+        [EXACT, reason @ ..] => Err(String::from_utf8_lossy(reason).into_owned()),
+        plain => Ok(plain),
+    }
+}
+
+/// Decodes a configuration. A missing one reads as `()`, `None`, or a struct of defaults.
+pub fn decode_config<T: DeserializeOwned>(config: &[u8]) -> Result<T, String> {
+    if !config.is_empty() {
+        return decode_either(config).map_err(|cause| format!("bad configuration: {cause}"));
+    }
+    decode(&[NIL])
+        .or_else(|_| decode(&[EMPTY_MAP]))
+        .map_err(|_| "the class needs a configuration, and none was given".to_owned())
+}
+
+/// Host and class need not use the same type, so an address, say, may come as text from a file or
+/// as its compact parts. Whichever form the message has is tried first.
+fn decode_either<T: DeserializeOwned>(config: &[u8]) -> Result<T, Error> {
+    let mut first = Decoder::new(config);
+    first.read(config).or_else(|error| {
+        // From plain MessagePack, serde's buffer would drop such a number without an error.
+        let Some(plain) = plain_config(config).ok().filter(|_| !first.notes.buffered_wide_number)
+        else {
+            return Err(error);
+        };
+        let mut second = Decoder::new(plain);
+        second.human_readable = !first.human_readable;
+        let value = second.read(plain).ok();
+        value.filter(|_| !second.notes.buffered_address || second.human_readable).ok_or(error)
+    })
+}
