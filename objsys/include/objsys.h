@@ -219,6 +219,11 @@ typedef struct objsys_host {
 /* [the opening thread; attach] The plugin defines this. Returning null fails the open. */
 __attribute__((visibility("default"))) const objsys_plugin *objsys_attach(const objsys_host *host);
 
+/* Whether one of the host's tables reaches as far as `field`. Ask before you use a field that was
+ * added after version 1, since an older host's table ends before it. */
+#define OBJSYS_HAS(type, table, field) \
+    ((table)->size >= offsetof(type, field) + sizeof((table)->field))
+
 #define OBJSYS_COUNT(array) (sizeof(array) / sizeof((array)[0]))
 /* `methods` is an array of what the generated `_METHOD` macros give. */
 #define OBJSYS_VTABLE(methods, destroy) \

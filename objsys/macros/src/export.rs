@@ -182,9 +182,8 @@ pub fn expand(export: &Export) -> TokenStream {
             };
 
             #[unsafe(no_mangle)]
-            extern "C" fn objsys_attach(host: &'static __rt::abi::Host) -> *const __rt::abi::Plugin {
-                __rt::attach(host, #name, #version);
-                &__PLUGIN
+            unsafe extern "C" fn objsys_attach(host: *const __rt::abi::Host) -> *const __rt::abi::Plugin {
+                unsafe { __rt::attach(host, &__PLUGIN, __SHAPE.name, __SHAPE.version) }
             }
         };
     }

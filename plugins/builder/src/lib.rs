@@ -20,6 +20,14 @@ pub fn rust(package: &str) -> PathBuf {
     Cargo::new(package).build()
 }
 
+/// Builds a package as it was in the last release, with that release's objsys.
+///
+/// This needs git's history, which `cargo test` must do without. So mark the test `#[ignore]`,
+/// put `released` in its path, and `.ci/checks/released-plugins.sh` will run it.
+pub fn released(package: &str) -> PathBuf {
+    Cargo::new(package).released().build()
+}
+
 /// Compiles a C or C++ file into a shared library. The path is relative to the workspace, and
 /// `objsys.h` is on the include path.
 pub fn c(source: impl AsRef<Path>, flags: &[&str]) -> PathBuf {
@@ -48,6 +56,7 @@ pub fn c(source: impl AsRef<Path>, flags: &[&str]) -> PathBuf {
 pub struct Cargo {
     package: String,
     release: bool,
+    released: bool,
     arguments: Vec<String>,
     rustc_arguments: Vec<String>,
 }
@@ -56,12 +65,18 @@ impl Cargo {
     /// Starts from what [`rust`] does.
     pub fn new(package: &str) -> Self {
         let (package, release) = (package.to_owned(), !cfg!(debug_assertions));
-        Self { package, release, arguments: Vec::new(), rustc_arguments: Vec::new() }
+        let (arguments, rustc_arguments) = Default::default();
+        Self { package, release, released: false, arguments, rustc_arguments }
     }
 
     /// Chooses the release profile, or the debug one.
     pub fn release(self, release: bool) -> Self {
         Self { release, ..self }
+    }
+
+    /// Takes the sources from the last release, as [`released`] does.
+    pub fn released(self) -> Self {
+        Self { released: true, ..self }
     }
 
     /// Adds arguments for cargo, such as `--features`.
@@ -80,13 +95,20 @@ impl Cargo {
     pub fn build(&self) -> PathBuf {
         let name = self.package.replace('-', "_");
         once(&name, self, |target| {
+            // Cargo would take the two versions of a package for one if they shared a folder.
+            let (sources, target) = if self.released {
+                let sources = unpack_release(target);
+                (sources.clone(), sources.join("target"))
+            } else {
+                (workspace().to_owned(), target.to_owned())
+            };
             let mut cargo = Command::new(env::var_os("CARGO").unwrap_or("cargo".into()));
             // A sanitizer's flags are meant for the host, and would break the build of the macros.
             cargo
-                .current_dir(workspace())
+                .current_dir(sources)
                 .env_remove("RUSTFLAGS")
                 .env_remove("CARGO_ENCODED_RUSTFLAGS");
-            cargo.args(["rustc", "--lib", "--package", &self.package, "--target-dir"]).arg(target);
+            cargo.args(["rustc", "--lib", "--package", &self.package, "--target-dir"]).arg(&target);
             cargo.args(self.release.then_some("--release")).args(&self.arguments);
             run(cargo.arg("--").args(&self.rustc_arguments));
             target
@@ -94,6 +116,21 @@ impl Cargo {
                 .join(format!("lib{name}.so"))
         })
     }
+}
+
+/// Puts the released commit's files in a folder of `parent`, unless they are there already.
+fn unpack_release(parent: &Path) -> PathBuf {
+    let commit = include_str!("../../../.ci/released").trim();
+    let sources = parent.join(format!("released-{commit}"));
+    if !sources.exists() {
+        let (archive, partial) = (parent.join("released.tar"), parent.join("released-partial"));
+        fs::create_dir_all(&partial).expect("cannot make the folder for the release");
+        let mut git = Command::new("git");
+        run(git.current_dir(workspace()).args(["archive", commit, "--output"]).arg(&archive));
+        run(Command::new("tar").arg("-xf").arg(&archive).arg("-C").arg(&partial));
+        fs::rename(partial, &sources).expect("cannot move the release into place");
+    }
+    sources
 }
 
 /// Runs `build` once in this process, and keeps its output where no other build overwrites it.

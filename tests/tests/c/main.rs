@@ -7,5 +7,7 @@ mod inspection;
 mod kinds;
 mod layouts;
 mod manifests;
+mod released;
 mod support;
+mod tables;
 mod tally;

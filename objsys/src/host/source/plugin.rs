@@ -14,7 +14,7 @@ use crate::host::events::Origin;
 use crate::host::loader::{Library, LoadOptions, OpenError, OpenErrorKind, Snapshot};
 use crate::host::manifest::{self, Manifest, ReadError};
 use crate::host::object::{Blueprint, Code, Functions};
-use crate::plugin::abi::{self, Attach, Outcome};
+use crate::plugin::abi::{self, Attach, Outcome, table};
 use crate::plugin::boundary::failure::accept;
 
 /// A loaded plugin, from which objects can be made.
@@ -144,15 +144,16 @@ unsafe fn attach(library: &Library, manifest: &Manifest) -> Result<Arc<[Blueprin
     // clone of it.
     unsafe {
         let plugin = transmute::<*mut c_void, Attach>(entry.as_ptr())(&HOST);
-        let plugin = sized(plugin).ok_or("`objsys_attach` returned no table")?;
+        let plugin = table::read(plugin).ok_or("`objsys_attach` returned no table")?;
         library.set_hooks(hook(plugin.stop, "on_stop"), hook(plugin.cleanup, "on_unload"));
         let tables = plugin.classes.items::<*const abi::Class>();
         if tables.len() != manifest.classes.len() {
             return Err("its manifest and its table have different numbers of classes");
         }
-        let classes = tables.iter().zip(&manifest.classes).map(|(table, class)| {
-            let table = sized(*table).ok_or("a class's table is missing or too small")?;
-            let vtable = sized(table.vtable).ok_or("a class's vtable is missing or too small")?;
+        let classes = tables.iter().zip(&manifest.classes).map(|(&table, class)| {
+            let table = table::read(table).ok_or("a class's table is missing or too small")?;
+            let vtable = table.vtable;
+            table::read(vtable).ok_or("a class's vtable is missing or too small")?;
             let transfer = table.save.zip(table.restore);
             if transfer.is_some() != class.state.is_some() {
                 return Err(
@@ -172,16 +173,6 @@ unsafe fn attach(library: &Library, manifest: &Manifest) -> Result<Arc<[Blueprin
         });
         classes.collect()
     }
-}
-
-/// A table that begins with its size, if that covers all the fields that this host knows.
-///
-/// # Safety
-///
-/// `table` is null or such a table, and is valid for `'a`.
-unsafe fn sized<'a, T>(table: *const T) -> Option<&'a T> {
-    // SAFETY: the caller's promise.
-    unsafe { (*table.cast::<usize>().as_ref()? >= size_of::<T>()).then(|| &*table) }
 }
 
 /// # Safety

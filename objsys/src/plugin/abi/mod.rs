@@ -2,12 +2,13 @@
 //!
 //! `include/objsys.h` declares the same types for C, and `docs/abi.md` states the rules. Nothing
 //! here may change shape. A table may gain fields at its end, which is why it begins with its
-//! size.
+//! size. Read another image's table with [`table::read`], since it may be shorter than the struct.
 
 pub mod describe;
 #[allow(dead_code, reason = "a plugin need not log")]
 pub mod logging;
 pub mod shape;
+pub mod table;
 
 use std::ffi::c_void;
 
@@ -282,7 +283,7 @@ pub struct Host {
 
 /// The type of the symbol `objsys_attach`.
 #[allow(dead_code, reason = "only a host calls it")]
-pub type Attach = unsafe extern "C" fn(&'static Host) -> *const Plugin;
+pub type Attach = unsafe extern "C" fn(*const Host) -> *const Plugin;
 
 // SAFETY: a plugin's tables are immutable, and point only to other immutable statics.
 unsafe impl Sync for Plugin {}

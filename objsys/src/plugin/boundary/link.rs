@@ -2,15 +2,34 @@
 
 use std::sync::OnceLock;
 
-use crate::plugin::abi::Host;
+use crate::plugin::abi::table::{self, Table};
+use crate::plugin::abi::{Host, Slice};
 
-static HOST: OnceLock<&'static Host> = OnceLock::new();
+static HOST: OnceLock<Host> = OnceLock::new();
 
-pub fn attach(host: &'static Host) {
-    HOST.get_or_init(|| host);
+/// Keeps a copy of the host's table. Returns `None` if it lacks a required field.
+///
+/// # Safety
+///
+/// `host` is a host's table, whose functions outlive this image.
+pub unsafe fn attach(host: *const Host) -> Option<&'static Host> {
+    // SAFETY: the caller's promise.
+    let host = unsafe { table::read(host) }?;
+    Some(HOST.get_or_init(|| host))
 }
 
 /// `None` in a host, and in a plugin's own unit tests.
 pub fn host() -> Option<&'static Host> {
-    HOST.get().copied()
+    HOST.get()
+}
+
+/// A copy of the host's table of this name, if there is a host and it has one.
+///
+/// # Safety
+///
+/// The ABI gives this name to a `T`.
+#[allow(dead_code, reason = "a plugin may be built without any extension")]
+pub unsafe fn extension<T: Table>(name: &str) -> Option<T> {
+    // SAFETY: the name is borrowed for the call, and the result is null or some version of `T`.
+    unsafe { table::read((host()?.extension)(Slice::new(name.as_bytes())).cast()) }
 }

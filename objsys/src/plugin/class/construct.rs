@@ -7,7 +7,7 @@ use std::mem::transmute;
 
 use serde::de::DeserializeOwned;
 
-use crate::plugin::abi::{Creation, Function, Kind, LOOKUP, Outcome, Reply, Slice};
+use crate::plugin::abi::{Creation, Function, Kind, LOOKUP, Outcome, Reply, Slice, table};
 use crate::plugin::boundary::codec;
 use crate::plugin::boundary::failure::{Failure, conclude, describe};
 use crate::plugin::boundary::interface::{Interface, MethodInfo};
@@ -83,11 +83,15 @@ pub fn create<T>(make: impl FnOnce() -> Result<T, Box<dyn Error>>) -> Outcome {
 /// `creation` is as the ABI describes it.
 pub unsafe extern "C" fn construct<T: Construct>(creation: *const Creation) -> Outcome {
     // SAFETY: the caller's promise.
-    let (name, config, directory) = unsafe {
-        let Creation { name, config, directory, .. } = *creation;
-        (name.to_text(), config.items(), Reference::retain(directory))
+    let parts = unsafe {
+        table::read(creation).map(|Creation { name, config, directory, .. }| {
+            (name.to_text(), config.items(), Reference::retain(directory))
+        })
     };
-    create(|| T::construct(codec::decode_config(config)?, Context { name, directory }))
+    create(|| {
+        let (name, config, directory) = parts.ok_or("the host's creation table is too small")?;
+        T::construct(codec::decode_config(config)?, Context { name, directory })
+    })
 }
 
 /// [`Default`], with an error that says what else would do.

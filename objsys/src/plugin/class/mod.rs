@@ -6,14 +6,27 @@ pub mod construct;
 pub mod lifecycle;
 pub mod transfer;
 
-use crate::plugin::abi::{Host, Outcome};
+use crate::plugin::abi::{Host, Outcome, Plugin};
 use crate::plugin::boundary::failure::conclude_unit;
 use crate::plugin::boundary::link;
 
-/// The body of a plugin's entry point.
-pub fn attach(host: &'static Host, name: &'static str, version: &'static str) {
-    link::attach(host);
-    super::logging::install(host, name, version);
+/// The body of a plugin's entry point. Returns null if the host's table is too small to use.
+///
+/// # Safety
+///
+/// `host` is the table that the entry point was given.
+pub unsafe fn attach(
+    host: *const Host,
+    plugin: &'static Plugin,
+    name: &'static str,
+    version: &'static str,
+) -> *const Plugin {
+    // SAFETY: the caller's promise.
+    if unsafe { link::attach(host) }.is_none() {
+        return std::ptr::null();
+    }
+    super::logging::install(name, version);
+    plugin
 }
 
 /// The body of a plugin's `on_stop` and `on_unload`.

@@ -11,8 +11,9 @@ mod subscriber;
 
 use std::sync::OnceLock;
 
+use crate::plugin::abi::Slice;
 use crate::plugin::abi::logging::{Description, Logging, NAME, Record, Site};
-use crate::plugin::abi::{Host, Slice};
+use crate::plugin::boundary::link;
 use fields::Fields;
 
 /// The host's table, and what this plugin signs its records with.
@@ -24,12 +25,12 @@ struct Outlet {
 }
 
 /// Makes the host this image's subscriber and logger, unless it already has its own.
-pub fn install(host: &Host, name: &'static str, version: &'static str) {
+pub fn install(name: &'static str, version: &'static str) {
     static OUTLET: OnceLock<Outlet> = OnceLock::new();
-    // SAFETY: the name is borrowed for the call. A table by this name is null or begins with a
-    // `Logging`, and outlives the plugin.
-    let table = unsafe { (host.extension)(text(NAME)).cast::<Logging>().as_ref() };
-    let Some(host) = table else { return };
+    static TABLE: OnceLock<Logging> = OnceLock::new();
+    // SAFETY: this is the name of that table.
+    let Some(table) = (unsafe { link::extension(NAME) }) else { return };
+    let host = TABLE.get_or_init(|| table);
     let outlet = OUTLET.get_or_init(|| Outlet { host, name, version });
     _ = tracing_core::dispatcher::set_global_default((*outlet).into());
     if log::set_logger(outlet).is_ok() {
