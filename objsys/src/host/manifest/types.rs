@@ -2,22 +2,21 @@
 
 use std::fmt::{self, Display, Formatter};
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, Serializer};
 use serde_json::Value;
+
+use crate::plugin::abi::shape::forms::{self, Form};
 
 pub type Fields = Vec<(String, Type)>;
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case", from = "Value")]
+/// A [`shape::Type`](crate::plugin::abi::shape::Type) that was read back from JSON.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(from = "Value")]
 pub enum Type {
-    Slice(Box<Type>),
-    SliceMut(Box<Type>),
-    Vec(Box<Type>),
-    Ref(Box<Type>),
-    Box(Box<Type>),
-    Option(Box<Type>),
-    Result(Box<Type>, Box<Type>),
-    Tuple(Vec<Type>),
+    /// A form, with as many parts as it takes.
+    Of(&'static Form, Vec<Type>),
+    /// A type that has a name of its own, and crosses as another.
+    As(String, Box<Type>),
     Array(Box<Type>, u64),
     Struct(String, Fields),
     Enum(String, Vec<(String, Fields)>),
@@ -30,11 +29,7 @@ pub enum Type {
         sync: bool,
         signature: Box<Signature>,
     },
-    /// A type with no parts, such as `u64`.
-    #[serde(untagged)]
-    Atom(String),
     /// A type from a later release, which a method that this host never calls may use.
-    #[serde(untagged)]
     Unknown(Value),
 }
 
@@ -58,7 +53,7 @@ impl Signature {
             None => ty.to_string(),
         });
         write!(f, "({})", join(params))?;
-        if matches!(&self.returns, Type::Atom(name) if name == "unit") {
+        if self.returns.is(&forms::UNIT) {
             return Ok(());
         }
         write!(f, " -> {}", self.returns)
@@ -80,7 +75,10 @@ impl Type {
     fn read_known(json: &Value) -> Option<Self> {
         use Value::String as Text;
         let (tag, body) = match json {
-            Text(name) => return Some(Self::Atom(name.clone())),
+            Text(name) => {
+                let form = forms::find(name).filter(|form| form.parts == Some(0))?;
+                return Some(Self::Of(form, Vec::new()));
+            }
             Value::Object(tags) if tags.len() == 1 => tags.iter().next()?,
             _ => return None,
         };
@@ -88,14 +86,7 @@ impl Type {
         let list = |json: &Value| Some(json.as_array()?.iter().map(Self::read).collect());
         let fields = |json: &Value| named(json, |ty| Some(Self::read(ty)));
         Some(match (tag.as_str(), items(body)) {
-            ("slice", _) => Self::Slice(part(body)),
-            ("slice_mut", _) => Self::SliceMut(part(body)),
-            ("vec", _) => Self::Vec(part(body)),
-            ("ref", _) => Self::Ref(part(body)),
-            ("box", _) => Self::Box(part(body)),
-            ("option", _) => Self::Option(part(body)),
-            ("result", [value, error]) => Self::Result(part(value), part(error)),
-            ("tuple", _) => Self::Tuple(list(body)?),
+            ("as", [Text(name), other]) => Self::As(name.clone(), part(other)),
             ("array", [item, len]) => Self::Array(part(item), len.as_u64()?),
             ("struct", [Text(name), body]) => Self::Struct(name.clone(), fields(body)?),
             ("enum", [Text(name), body]) => Self::Enum(name.clone(), named(body, fields)?),
@@ -111,28 +102,71 @@ impl Type {
                     returns: Self::read(body["signature"].get("returns")?),
                 }),
             },
-            _ => return None,
+            _ => {
+                let form = forms::find(tag)?;
+                let parts = match form.parts {
+                    Some(0) => return None,
+                    Some(1) => vec![Self::read(body)],
+                    Some(count) if count != items(body).len() => return None,
+                    _ => list(body)?,
+                };
+                Self::Of(form, parts)
+            }
         })
+    }
+
+    pub fn is(&self, form: &Form) -> bool {
+        matches!(self, Self::Of(own, _) if *own == form)
     }
 
     /// The types that this one is directly made of.
     pub fn parts(&self) -> Vec<&Type> {
         match self {
-            Self::Slice(part)
-            | Self::SliceMut(part)
-            | Self::Vec(part)
-            | Self::Ref(part)
-            | Self::Box(part)
-            | Self::Option(part)
-            | Self::Array(part, _) => vec![part],
-            Self::Result(value, error) => vec![value, error],
-            Self::Tuple(parts) => parts.iter().collect(),
+            Self::Of(_, parts) => parts.iter().collect(),
+            Self::As(_, part) | Self::Array(part, _) => vec![part],
             Self::Struct(_, fields) => fields.iter().map(|(_, ty)| ty).collect(),
             Self::Enum(_, variants) => {
                 variants.iter().flat_map(|(_, fields)| fields).map(|(_, ty)| ty).collect()
             }
             Self::Callback { signature, .. } => signature.types().collect(),
-            Self::Recursive(..) | Self::Handle(_) | Self::Atom(_) | Self::Unknown(_) => Vec::new(),
+            Self::Recursive(..) | Self::Handle(_) | Self::Unknown(_) => Vec::new(),
+        }
+    }
+}
+
+/// The JSON that it was read from.
+impl Serialize for Type {
+    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        fn tagged<S: Serializer>(
+            to: S,
+            tag: &str,
+            body: impl Serialize,
+        ) -> Result<S::Ok, S::Error> {
+            to.collect_map([(tag, body)])
+        }
+        #[derive(Serialize)]
+        struct Callback<'a> {
+            mutable: bool,
+            send: bool,
+            sync: bool,
+            signature: &'a Signature,
+        }
+        match self {
+            Self::Of(form, parts) => match form.parts {
+                Some(0) => to.serialize_str(form.name),
+                Some(1) => tagged(to, form.name, &parts[0]),
+                _ => tagged(to, form.name, parts),
+            },
+            Self::As(name, other) => tagged(to, "as", (name, other)),
+            Self::Array(item, len) => tagged(to, "array", (item, len)),
+            Self::Struct(name, fields) => tagged(to, "struct", (name, fields)),
+            Self::Enum(name, variants) => tagged(to, "enum", (name, variants)),
+            Self::Recursive(name, distance) => tagged(to, "recursive", (name, distance)),
+            Self::Handle(interface) => tagged(to, "handle", interface),
+            &Self::Callback { mutable, send, sync, ref signature } => {
+                tagged(to, "callback", Callback { mutable, send, sync, signature })
+            }
+            Self::Unknown(json) => json.serialize(to),
         }
     }
 }
@@ -157,15 +191,11 @@ impl Display for Type {
             Self::Struct(name, _) | Self::Enum(name, _) | Self::Recursive(name, _) => {
                 f.write_str(name)
             }
-            Self::Slice(item) => write!(f, "&[{item}]"),
-            Self::SliceMut(item) => write!(f, "&mut [{item}]"),
-            Self::Vec(item) => write!(f, "Vec<{item}>"),
-            Self::Ref(item) => write!(f, "&{item}"),
-            Self::Box(item) => write!(f, "Box<{item}>"),
-            Self::Option(item) => write!(f, "Option<{item}>"),
-            Self::Result(value, error) => write!(f, "Result<{value}, {error}>"),
-            Self::Tuple(items) if items.len() == 1 => write!(f, "({},)", items[0]),
-            Self::Tuple(items) => write!(f, "({})", join(items)),
+            Self::Of(_, parts) if self.is(&forms::TUPLE) && parts.len() == 1 => {
+                write!(f, "({},)", parts[0])
+            }
+            Self::Of(form, parts) => f.write_str(&form.rust.replace("{}", &join(parts))),
+            Self::As(name, other) => write_name(f, name, other),
             Self::Array(item, len) => write!(f, "[{item}; {len}]"),
             Self::Handle(interface) => write!(f, "Handle<dyn {interface}>"),
             Self::Callback { mutable, send, sync, signature } => {
@@ -174,17 +204,27 @@ impl Display for Type {
                 f.write_str(if *send { " + Send" } else { "" })?;
                 f.write_str(if *sync { " + Sync" } else { "" })
             }
-            Self::Atom(name) => f.write_str(match name.as_str() {
-                "unit" => "()",
-                "str" => "&str",
-                "string" => "String",
-                "duration" => "Duration",
-                "serde" => "Serde<_>",
-                name => name,
-            }),
+            Self::Unknown(Value::String(name)) => f.write_str(name),
             Self::Unknown(json) => write!(f, "{json}"),
         }
     }
+}
+
+/// Writes the name of a [`Type::As`], with a part of `other` for each `{}`.
+fn write_name(f: &mut Formatter<'_>, name: &str, other: &Type) -> fmt::Result {
+    let mut parts = other.parts();
+    if parts.len() < name.matches("{}").count() {
+        parts = parts.first().map(|first| first.parts()).unwrap_or_default();
+    }
+    let (mut parts, mut rest) = (parts.into_iter(), name);
+    while let Some((before, after)) = rest.split_once("{}") {
+        match parts.next() {
+            Some(part) => write!(f, "{before}{part}")?,
+            None => write!(f, "{before}_")?,
+        }
+        rest = after;
+    }
+    f.write_str(rest)
 }
 
 /// The items of an array. Anything else has none.

@@ -190,14 +190,22 @@ impl<'out, 'shape> Writer<'out, 'shape> {
 
     const fn ty(&mut self, ty: &'shape Type, place: Nesting<'_>) {
         match ty {
-            Type::Atom(name) => return self.string(name),
-            Type::Of(name, inner) => {
-                self.tag(name);
-                self.ty(inner, place);
-            }
-            Type::List(name, items) => {
-                self.tag(name);
-                array!(self, items, |item| self.ty(item, place));
+            Type::Of(form, parts) => match form.parts {
+                Some(0) => return self.string(form.name),
+                Some(1) => {
+                    self.tag(form.name);
+                    self.ty(parts[0], place);
+                }
+                _ => {
+                    self.tag(form.name);
+                    array!(self, parts, |part| self.ty(part, place));
+                }
+            },
+            Type::As(name, other) => {
+                self.tag("as");
+                self.pair(name);
+                self.ty(other, place);
+                self.raw("]");
             }
             Type::Array(item, len) => {
                 self.raw(r#"{"array":["#);

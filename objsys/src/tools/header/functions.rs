@@ -1,10 +1,11 @@
 //! For each method and callback: its type, and the functions that return from it and call it.
 
 use super::layouts::Layouts;
-use super::support::{self, Passing};
+use super::support;
 use super::words::{self, Names, comment, declare, pointer_to};
 use crate::host::manifest::types::{Signature, Type};
 use crate::host::manifest::{Interface, Method};
+use crate::plugin::abi::shape::forms::{self, Passing};
 
 /// The variables that generated functions have beside a signature's parameters.
 const VARIABLES: &[&str] =
@@ -98,7 +99,7 @@ impl<'a> Functions<'a> {
             };
             params.push((ty, variables.member(&given)));
         }
-        let is_unit = matches!(&signature.returns, Type::Atom(name) if name == "unit");
+        let is_unit = signature.returns.is(&forms::UNIT);
         let result = (!is_unit).then(|| self.layouts.of(&signature.returns));
         let (pointer, list) = (self.claim(&base, "fn"), parameters(&params));
         self.out += &format!(

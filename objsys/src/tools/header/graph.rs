@@ -10,11 +10,12 @@ use std::ptr;
 
 use super::support;
 use crate::host::manifest::types::{Fields, Signature, Type};
+use crate::plugin::abi::shape::forms::Layout;
 
 pub struct Node<'a> {
-    /// One of the places where the type is used. Never `Recursive` or `Callback`.
+    /// One of the places where the type is used. Never `As`, `Recursive` or `Callback`.
     pub ty: &'a Type,
-    /// Indices of nodes, in the order of [`Type::parts`].
+    /// Indices of nodes, in the order of [`support::parts`].
     pub parts: Vec<usize>,
 }
 
@@ -51,15 +52,17 @@ impl<'a> Graph<'a> {
     }
 
     fn add(&mut self, ty: &'a Type, enclosing: &mut Vec<usize>) -> usize {
-        if let Type::Recursive(_, distance) = ty {
-            return enclosing[enclosing.len() - 1 - *distance as usize];
+        match ty {
+            Type::As(_, other) => return self.add(other, enclosing),
+            Type::Recursive(_, up) => return enclosing[enclosing.len() - 1 - *up as usize],
+            _ => {}
         }
         let (node, depth) = (self.nodes.len(), enclosing.len());
         self.nodes.push(Node { ty, parts: Vec::new() });
         if matches!(ty, Type::Struct(..) | Type::Enum(..)) {
             enclosing.push(node);
         }
-        let parts = ty.parts().into_iter().map(|part| self.add(part, enclosing));
+        let parts = support::parts(ty).into_iter().map(|part| self.add(part, enclosing));
         self.nodes[node].parts = parts.collect();
         enclosing.truncate(depth);
         node
@@ -105,19 +108,15 @@ fn label(ty: &Type) -> String {
         fields.iter().map(|(name, _)| name).collect()
     }
     match ty {
-        Type::Slice(_) | Type::Vec(_) => "slice".into(),
-        Type::SliceMut(_) => "mutable slice".into(),
-        Type::Ref(_) | Type::Box(_) => "pointer".into(),
-        Type::Option(_) => "option".into(),
-        Type::Result(..) => "result".into(),
-        Type::Tuple(_) => "tuple".into(),
         Type::Array(_, len) => format!("array {len}"),
         Type::Struct(name, fields) => format!("struct {name:?} {:?}", names(fields)),
         Type::Enum(name, variants) => {
             let variants: Vec<_> = variants.iter().map(|it| (&it.0, names(&it.1))).collect();
             format!("enum {name:?} {variants:?}")
         }
-        Type::Atom(name) => format!("{:?}", support::atom(name).map(|atom| atom.0)),
-        _ => "handle".into(),
+        _ => match support::layout(ty) {
+            Some(Layout::Fixed(name, _)) => name.into(),
+            layout => format!("{layout:?}"),
+        },
     }
 }

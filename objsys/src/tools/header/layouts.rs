@@ -1,9 +1,10 @@
 //! The C type for each type of an interface. It must match `Value::Raw`, as `docs/abi.md` has it.
 
 use super::graph::{Graph, Node};
-use super::support::{self, Passing};
+use super::support;
 use super::words::{self, Names, declare, pointer_to};
 use crate::host::manifest::types::{Fields, Type};
+use crate::plugin::abi::shape::forms::{self, Layout, Passing};
 
 pub struct Layouts<'a> {
     graph: &'a Graph<'a>,
@@ -61,9 +62,9 @@ impl<'a> Layouts<'a> {
             return passing;
         }
         let Node { ty, parts } = &self.graph.nodes[node];
-        let passing = match ty {
-            Type::Atom(name) => support::atom(name).map_or(Passing::View, |atom| atom.1),
-            _ if support::is_indirect(ty) || matches!(ty, Type::Handle(_)) => Passing::View,
+        let passing = match support::layout(ty) {
+            Some(Layout::Fixed(_, passing)) => passing,
+            _ if support::is_indirect(ty) => Passing::View,
             _ => {
                 let parts: Vec<_> = parts.iter().map(|&it| self.define(it, names)).collect();
                 if parts.contains(&Passing::View) { Passing::View } else { Passing::Flat }
@@ -106,30 +107,30 @@ fn members(ty: &Type, parts: &[String]) -> Vec<String> {
         let fields = fields.iter().zip(parts);
         fields.map(|((name, _), ty)| member(ty, &names.member(name))).collect()
     };
-    match ty {
-        Type::Slice(_) | Type::Vec(_) => {
+    match (support::layout(ty), ty) {
+        (Some(Layout::Slice), _) => {
             vec![member(&pointer_to(&parts[0]), "ptr"), "size_t len;".into()]
         }
-        Type::SliceMut(_) => vec![
+        (Some(Layout::SliceMut), _) => vec![
             member(&parts[0], "*ptr"),
             "size_t len;".into(),
             "objsys_write_back_fn write_back; /* See OBJSYS_WRITE_BACK. */".into(),
             "void *origin;".into(),
         ],
-        Type::Option(_) => {
+        (Some(Layout::Option), _) => {
             vec!["uint32_t tag; /* OBJSYS_NONE or OBJSYS_SOME */".into(), member(&parts[0], "some")]
         }
-        Type::Result(..) => {
+        (Some(Layout::Result), _) => {
             let (ok, err) = (member(&parts[0], "ok"), member(&parts[1], "err"));
             vec![
                 "uint32_t tag; /* OBJSYS_OK or OBJSYS_ERR */".into(),
                 format!("union {{ {ok} {err} }} as;"),
             ]
         }
-        Type::Array(_, len) => vec![member(&parts[0], &format!("items[{len}]"))],
-        Type::Struct(_, fields) if fields.is_empty() => vec!["objsys_unit empty;".into()],
-        Type::Struct(_, fields) => record(fields, &mut parts.iter()),
-        Type::Enum(_, variants) => {
+        (_, Type::Array(_, len)) => vec![member(&parts[0], &format!("items[{len}]"))],
+        (_, Type::Struct(_, fields)) if fields.is_empty() => vec!["objsys_unit empty;".into()],
+        (_, Type::Struct(_, fields)) => record(fields, &mut parts.iter()),
+        (_, Type::Enum(_, variants)) => {
             let (mut names, mut parts) = (Names::default(), parts.iter());
             let mut lines = vec!["uint32_t tag;".into(), "union {".into()];
             for (name, fields) in variants.iter().filter(|it| !it.1.is_empty()) {
@@ -154,12 +155,12 @@ enum Builtin {
 
 fn builtin(graph: &Graph<'_>, node: usize) -> Option<Builtin> {
     let Node { ty, parts } = &graph.nodes[node];
-    let is_byte = |node: usize| matches!(graph.nodes[node].ty, Type::Atom(name) if name == "u8");
-    match ty {
-        Type::Atom(name) => support::atom(name).map(|atom| Builtin::Named(atom.0)),
-        Type::Handle(_) => Some(Builtin::Named("const objsys_handle *")),
-        Type::Slice(_) | Type::Vec(_) if is_byte(parts[0]) => Some(Builtin::Named("objsys_bytes")),
-        Type::Ref(_) | Type::Box(_) => Some(Builtin::Pointer),
+    match support::layout(ty)? {
+        Layout::Fixed(name, _) => Some(Builtin::Named(name)),
+        Layout::Slice if graph.nodes[parts[0]].ty.is(&forms::U8) => {
+            Some(Builtin::Named("objsys_bytes"))
+        }
+        Layout::Pointer => Some(Builtin::Pointer),
         _ => None,
     }
 }
@@ -169,16 +170,13 @@ fn builtin(graph: &Graph<'_>, node: usize) -> Option<Builtin> {
 fn stem(graph: &Graph<'_>, node: usize) -> String {
     let Node { ty, parts } = &graph.nodes[node];
     let head = match ty {
-        Type::Atom(name) if name == "string" => return "str".into(),
-        Type::Atom(name) | Type::Struct(name, _) | Type::Enum(name, _) => {
-            return words::identifier(name);
-        }
-        Type::Slice(_) | Type::Vec(_) => "Slice".into(),
-        Type::SliceMut(_) => "SliceMut".into(),
-        Type::Ref(_) | Type::Box(_) => "Ref".into(),
-        Type::Option(_) => "Option".into(),
-        Type::Result(..) => "Result".into(),
-        Type::Tuple(_) => "Tuple".into(),
+        Type::Struct(name, _) | Type::Enum(name, _) => return words::identifier(name),
+        _ if ty.is(&forms::STRING) => return "str".into(),
+        Type::Of(form, _) => match form.layout {
+            Layout::Fixed(..) => form.name.into(),
+            Layout::Pointer => "Ref".into(),
+            layout => format!("{layout:?}"),
+        },
         Type::Array(_, len) => format!("Array{len}"),
         _ => "Handle".into(),
     };

@@ -2,44 +2,20 @@
 
 use crate::host::manifest::Method;
 use crate::host::manifest::types::{Signature, Type};
+use crate::plugin::abi::shape::forms::{Layout, Passing};
 
-/// How a type with no parts crosses.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Passing {
-    /// A result travels in the outcome's word.
-    Word,
-    /// It has no pointers, so a copy of its bytes is whole.
-    Flat,
-    /// It points to memory that its sender owns.
-    View,
+/// The layout of a type, unless it is an array, a struct, an enum or one that C lacks.
+pub fn layout(ty: &Type) -> Option<Layout> {
+    match ty {
+        Type::Of(form, _) => Some(form.layout),
+        Type::Handle(_) => Some(Layout::Fixed("const objsys_handle *", Passing::View)),
+        _ => None,
+    }
 }
 
-/// The C type that a manifest's name stands for.
-pub fn atom(name: &str) -> Option<(&'static str, Passing)> {
-    use Passing::{Flat, View, Word};
-    Some(match name {
-        "u8" => ("uint8_t", Word),
-        "u16" => ("uint16_t", Word),
-        "u32" => ("uint32_t", Word),
-        "u64" => ("uint64_t", Word),
-        "usize" => ("size_t", Word),
-        "i8" => ("int8_t", Word),
-        "i16" => ("int16_t", Word),
-        "i32" => ("int32_t", Word),
-        "i64" => ("int64_t", Word),
-        "isize" => ("ptrdiff_t", Word),
-        "f32" => ("float", Word),
-        "f64" => ("double", Word),
-        "bool" => ("bool", Word),
-        "char" => ("objsys_char", Word),
-        "unit" => ("objsys_unit", Word),
-        "u128" => ("objsys_u128", Flat),
-        "i128" => ("objsys_i128", Flat),
-        "duration" => ("objsys_duration", Flat),
-        "str" | "string" => ("objsys_str", View),
-        "serde" => ("objsys_bytes", View),
-        _ => return None,
-    })
+/// The parts of a type that its C type depends on.
+pub fn parts(ty: &Type) -> Vec<&Type> {
+    if matches!(layout(ty), Some(Layout::Fixed(..))) { Vec::new() } else { ty.parts() }
 }
 
 /// The method's key, if it is well formed.
@@ -70,9 +46,12 @@ fn in_signature(signature: &Signature) -> Option<String> {
 /// `ty` is inside `enclosing` definitions, of which the nearest `inline` contain it by value.
 fn in_type(ty: &Type, enclosing: u64, inline: u64) -> Option<String> {
     let is_expressible = match ty {
-        Type::Atom(name) => atom(name).is_some(),
+        Type::Of(form, parts) => match form.layout {
+            Layout::RustOnly => false,
+            Layout::Tuple => !parts.is_empty(),
+            _ => true,
+        },
         Type::Array(_, len) => (1..=u32::MAX.into()).contains(len),
-        Type::Tuple(items) => !items.is_empty(),
         Type::Enum(_, variants) => !variants.is_empty(),
         Type::Recursive(_, distance) => (inline..enclosing).contains(distance),
         Type::Callback { .. } | Type::Unknown(_) => false,
@@ -86,11 +65,10 @@ fn in_type(ty: &Type, enclosing: u64, inline: u64) -> Option<String> {
         _ if is_indirect(ty) => (enclosing, 0),
         _ => (enclosing, inline),
     };
-    let mut parts = ty.parts().into_iter();
-    parts.find_map(|part| in_type(part, enclosing, inline))
+    parts(ty).into_iter().find_map(|part| in_type(part, enclosing, inline))
 }
 
 /// Whether the type's part lies behind a pointer.
 pub fn is_indirect(ty: &Type) -> bool {
-    matches!(ty, Type::Slice(_) | Type::SliceMut(_) | Type::Vec(_) | Type::Ref(_) | Type::Box(_))
+    matches!(layout(ty), Some(Layout::Slice | Layout::SliceMut | Layout::Pointer))
 }

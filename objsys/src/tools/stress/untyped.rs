@@ -116,8 +116,8 @@ impl Call {
     fn plan(method: &Method) -> Option<Self> {
         let mut words = Vec::new();
         for param in &method.signature.params {
-            let Type::Atom(name) = param else { return None };
-            match name.as_str() {
+            let Type::Of(form, _) = param else { return None };
+            match form.name {
                 "bool" => words.push(Word::Below(2)),
                 "u8" | "u16" | "u32" | "u64" | "usize" | "i8" | "i16" | "i32" | "i64" | "isize" => {
                     words.push(Word::Below(16));

@@ -1,6 +1,6 @@
 //! Values made of other values, in place: options, results, arrays and tuples.
 
-use super::{Failure, Lift, Scope, Type, Value};
+use super::{Failure, Lift, Scope, Type, Value, forms};
 
 #[repr(C, u32)]
 #[derive(Clone, Copy)]
@@ -12,7 +12,7 @@ pub enum RawOption<T> {
 // SAFETY: the view is a tag and the view of the content.
 unsafe impl<T: Value> Value for Option<T> {
     type Raw = RawOption<T::Raw>;
-    const TYPE: &'static Type = &Type::Of("option", T::TYPE);
+    const TYPE: &'static Type = &Type::Of(&forms::OPTION, &[T::TYPE]);
 
     #[inline]
     fn __lend(&self, scope: &Scope) -> Result<Self::Raw, Failure> {
@@ -42,7 +42,7 @@ pub enum RawResult<T, E> {
 // SAFETY: the view is a tag and the view of the content.
 unsafe impl<T: Value, E: Value> Value for Result<T, E> {
     type Raw = RawResult<T::Raw, E::Raw>;
-    const TYPE: &'static Type = &Type::List("result", &[T::TYPE, E::TYPE]);
+    const TYPE: &'static Type = &Type::Of(&forms::RESULT, &[T::TYPE, E::TYPE]);
 
     #[inline]
     fn __lend(&self, scope: &Scope) -> Result<Self::Raw, Failure> {
@@ -122,7 +122,7 @@ macro_rules! tuple {
             // SAFETY: the view is a C struct of the items' views.
             unsafe impl<$($item: Value),*> Value for ($($item,)*) {
                 type Raw = RawTuple<$($item::Raw),*>;
-                const TYPE: &'static Type = &Type::List("tuple", &[$($item::TYPE),*]);
+                const TYPE: &'static Type = &Type::Of(&forms::TUPLE, &[$($item::TYPE),*]);
 
                 #[inline]
                 fn __lend(&self, scope: &Scope) -> Result<Self::Raw, Failure> {

@@ -10,7 +10,7 @@ pub use serialized::Serde;
 
 use super::failure::Failure;
 use super::scope::Scope;
-use crate::plugin::abi::shape::Type;
+use crate::plugin::abi::shape::{Type, forms};
 
 /// A type that can be an argument or a result of an interface's method.
 ///

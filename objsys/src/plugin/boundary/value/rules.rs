@@ -1,6 +1,7 @@
 //! Where a borrow may appear in a signature, checked during compilation and through any alias.
 
 use crate::plugin::abi::describe::same;
+use crate::plugin::abi::shape::forms::Access;
 use crate::plugin::abi::shape::{Body, Fields, Type};
 
 /// Refuses an argument with a `&mut` behind a `&`, through which a write-back would be unsound.
@@ -38,14 +39,13 @@ struct Within<'a> {
 
 const fn has_forbidden(ty: &Type, allowed: Borrows, within: Option<&Within<'_>>) -> bool {
     match ty {
-        Type::Atom(name) => same(name, "str") && matches!(allowed, Borrows::None),
-        Type::Of(name, inner) if same(name, "slice") || same(name, "ref") => {
-            matches!(allowed, Borrows::None) || has_forbidden(inner, Borrows::Shared, within)
-        }
-        // Its items are `Owned`.
-        Type::Of(name, _) if same(name, "slice_mut") => !matches!(allowed, Borrows::Any),
-        Type::Of(_, inner) | Type::Array(inner, _) => has_forbidden(inner, allowed, within),
-        Type::List(_, items) => {
+        Type::As(_, inner) | Type::Array(inner, _) => has_forbidden(inner, allowed, within),
+        Type::Of(form, items) => {
+            let allowed = match (form.access, allowed) {
+                (Access::Owned, _) | (Access::Exclusive, Borrows::Any) => allowed,
+                (Access::Shared, Borrows::Any | Borrows::Shared) => Borrows::Shared,
+                _ => return true,
+            };
             let mut rest = *items;
             while let [item, tail @ ..] = rest {
                 if has_forbidden(item, allowed, within) {

@@ -2,15 +2,15 @@
 
 use std::time::Duration;
 
-use super::{Failure, Lift, Scope, Type, Value};
+use super::{Failure, Lift, Scope, Type, Value, forms};
 
 /// Implements both traits for a type that is copied whole.
 macro_rules! copied {
-    ($ty:ty, $name:expr, $raw:ty, $plain:expr, $in_word:expr, $lend:expr, $lift:expr) => {
-        // SAFETY: `Raw` is the layout that the ABI gives this name, and holds no pointer.
+    ($ty:ty, $form:ident, $raw:ty, $plain:expr, $in_word:expr, $lend:expr, $lift:expr) => {
+        // SAFETY: `Raw` is the layout that the ABI gives this form, and holds no pointer.
         unsafe impl Value for $ty {
             type Raw = $raw;
-            const TYPE: &'static Type = &Type::Atom($name);
+            const TYPE: &'static Type = &Type::Of(&forms::$form, &[]);
             const PLAIN: bool = $plain;
             const IN_WORD: bool = $in_word;
 
@@ -31,15 +31,17 @@ macro_rules! copied {
 }
 
 macro_rules! plain {
-    ($($ty:ty)*) => {$(
-        copied!($ty, stringify!($ty), $ty, true, size_of::<$ty>() <= 8, std::convert::identity, Ok);
+    ($($ty:ty: $form:ident),*) => {$(
+        copied!($ty, $form, $ty, true, size_of::<$ty>() <= 8, std::convert::identity, Ok);
     )*};
 }
 
-plain!(u8 u16 u32 u64 u128 usize i8 i16 i32 i64 i128 isize f32 f64 bool char);
+plain!(u8: U8, u16: U16, u32: U32, u64: U64, u128: U128, usize: USIZE);
+plain!(i8: I8, i16: I16, i32: I32, i64: I64, i128: I128, isize: ISIZE);
+plain!(f32: F32, f64: F64, bool: BOOL, char: CHAR);
 
 // C has no empty type, so `()` takes a byte.
-copied!((), "unit", u8, false, true, |()| 0, |_| Ok(()));
+copied!((), UNIT, u8, false, true, |()| 0, |_| Ok(()));
 
 #[repr(C)]
 #[derive(Clone, Copy)]
@@ -56,4 +58,4 @@ fn lift_duration(raw: RawDuration) -> Result<Duration, Failure> {
     Ok(Duration::from_secs(raw.secs).saturating_add(Duration::from_nanos(raw.nanos.into())))
 }
 
-copied!(Duration, "duration", RawDuration, false, false, lend_duration, lift_duration);
+copied!(Duration, DURATION, RawDuration, false, false, lend_duration, lift_duration);

@@ -3,7 +3,7 @@
 use std::ffi::c_void;
 use std::{ptr, slice};
 
-use super::{Failure, Lift, Owned, Scope, Type, Value};
+use super::{Failure, Lift, Owned, Scope, Type, Value, forms};
 use crate::plugin::abi::{Outcome, Slice, SliceMut};
 use crate::plugin::boundary::failure::{accept, conclude_unit};
 
@@ -97,37 +97,37 @@ macro_rules! pointer {
 }
 
 pointer! {
-    impl<'a,> &'a str as Slice = Type::Atom("str");
+    impl<'a,> &'a str as Slice = Type::Of(&forms::STR, &[]);
     |text, scope| lend_items(text.as_bytes(), scope);
     |raw| borrow_text(raw, scope)
 }
 
 pointer! {
-    impl<,> String as Slice = Type::Atom("string");
+    impl<,> String as Slice = Type::Of(&forms::STRING, &[]);
     |text, scope| lend_items(text.as_bytes(), scope);
     |raw| borrow_text(raw, scope).map(str::to_owned)
 }
 
 pointer! {
-    impl<'a, T> &'a [T] as Slice = Type::Of("slice", T::TYPE);
+    impl<'a, T> &'a [T] as Slice = Type::Of(&forms::SLICE, &[T::TYPE]);
     |items, scope| lend_items(items, scope);
     |raw| borrow_items(raw, scope)
 }
 
 pointer! {
-    impl<, T> Vec<T> as Slice = Type::Of("vec", T::TYPE);
+    impl<, T> Vec<T> as Slice = Type::Of(&forms::VEC, &[T::TYPE]);
     |items, scope| lend_items(items, scope);
     |raw| copy_items(raw, scope)
 }
 
 pointer! {
-    impl<'a, T> &'a T as *const c_void = Type::Of("ref", T::TYPE);
+    impl<'a, T> &'a T as *const c_void = Type::Of(&forms::REF, &[T::TYPE]);
     |item, scope| Ok(lend_items(slice::from_ref(*item), scope)?.ptr);
     |ptr| Ok(&borrow_items(Slice { ptr, len: 1 }, scope)?[0])
 }
 
 pointer! {
-    impl<, T> Box<T> as *const c_void = Type::Of("box", T::TYPE);
+    impl<, T> Box<T> as *const c_void = Type::Of(&forms::BOX, &[T::TYPE]);
     |item, scope| Ok(lend_items(slice::from_ref(&**item), scope)?.ptr);
     |ptr| T::lift(&*ptr.cast(), scope).map(Box::new)
 }
@@ -136,7 +136,7 @@ pointer! {
 // refuses a `&mut` behind a `&`, so the lender's own access is exclusive.
 unsafe impl<T: Owned> Value for &mut [T] {
     type Raw = SliceMut;
-    const TYPE: &'static Type = &Type::Of("slice_mut", T::TYPE);
+    const TYPE: &'static Type = &Type::Of(&forms::SLICE_MUT, &[T::TYPE]);
 
     #[inline]
     fn __lend(&self, scope: &Scope) -> Result<SliceMut, Failure> {

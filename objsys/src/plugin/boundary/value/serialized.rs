@@ -5,7 +5,7 @@ use std::ops::{Deref, DerefMut};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Failure, Lift, Scope, Type, Value};
+use super::{Failure, Lift, Scope, Type, Value, forms};
 use crate::plugin::abi::Slice;
 use crate::plugin::boundary::codec;
 
@@ -43,7 +43,7 @@ impl<T> DerefMut for Serde<T> {
 // SAFETY: the view is bytes that the scope keeps.
 unsafe impl<T: Serialize + DeserializeOwned + Send + Sync + 'static> Value for Serde<T> {
     type Raw = Slice;
-    const TYPE: &'static Type = &Type::Atom("serde");
+    const TYPE: &'static Type = &Type::Of(&forms::SERDE, &[]);
 
     fn __lend(&self, scope: &Scope) -> Result<Slice, Failure> {
         let bytes = codec::encode(&self.0)

@@ -1,7 +1,10 @@
 //! Compile-time descriptions of types and interfaces, which `describe` turns
 //! into a manifest.
 
+pub mod forms;
+
 use super::Kind;
+use forms::Form;
 
 /// A reference to a static that may refer back to its user.
 ///
@@ -27,12 +30,13 @@ impl<T> Link<T> {
 unsafe impl<T: Sync> Sync for Link<T> {}
 
 pub enum Type {
-    /// A type with no parts, such as `u64` or `string`.
-    Atom(&'static str),
-    /// A type built on one other, such as `vec` or `option`.
-    Of(&'static str, &'static Type),
-    /// A type built on several others: `tuple` or `result`.
-    List(&'static str, &'static [&'static Type]),
+    /// A form, and the types that it is made from.
+    Of(&'static Form, &'static [&'static Type]),
+    /// A type that has a name of its own, and crosses as another.
+    ///
+    /// Each `{}` in the name is printed as a part of that other type. If it has too few, they are
+    /// the parts of its first part, so `"HashMap<{}, {}>"` suits a `Vec` of pairs.
+    As(&'static str, &'static Type),
     Array(&'static Type, usize),
     Defined(Link<Definition>),
     Handle(Link<Interface>),
