@@ -34,28 +34,18 @@ pub fn expand(input: &DeriveInput) -> syn::Result<TokenStream> {
     let (description, plain) = (describe(input), plain(&records));
     let definition = define(input, &records);
     let scope = Ident::new("scope", Span::mixed_site());
-    let lend = records.iter().map(|record| {
-        let value = record.value(&record.bindings());
-        let raw = record.raw(
-            &record.convert(|ty, field| quote_spanned!(blame(ty)=> <#ty as ::objsys::Value>::__lend(#field, #scope)?)),
-            &quote!(0),
-        );
-        quote!(#value => #raw)
-    });
-    let lift = records.iter().map(|record| {
-        let raw = record.raw(&record.bindings(), &quote!(_));
-        let value = record.value(&record.convert(|ty, field| {
-            // Located too, since it is what an error about a hidden `'static` points at.
-            let scope = Ident::new("scope", blame(ty));
-            quote_spanned!(blame(ty)=> <#ty as __rt::Lift<'_>>::lift(#field, #scope)?)
-        }));
-        quote!(#raw => #value)
+    let lend = records.iter().zip(0..).map(|(record, tag)| record.lend(tag));
+    let lift = lift(name, &records);
+    let checks = records.iter().flat_map(|record| &record.types).map(|ty| {
+        // Located too, since it is what an error about a hidden `'static` points at.
+        let scope = Ident::new("scope", blame(ty));
+        quote_spanned!(blame(ty)=> <#ty as __rt::Lift<'_>>::check_borrows(#scope);)
     });
 
     Ok(quote! {
         #[allow(
             dead_code, deprecated, missing_docs, private_bounds, private_interfaces,
-            unnameable_types, unused_unsafe, unused_variables,
+            unnameable_types, unused_mut, unused_unsafe, unused_variables,
             clippy::all, clippy::pedantic, clippy::restriction
         )]
         const _: () = {
@@ -78,23 +68,63 @@ pub fn expand(input: &DeriveInput) -> syn::Result<TokenStream> {
                 const PLAIN: bool = #plain;
 
                 #[inline]
-                fn __lend(&self, #scope: &__rt::Scope)
-                    -> ::core::result::Result<__Raw #arguments, __rt::Failure>
+                unsafe fn __lend_into(&self, #scope: &__rt::Scope, __out: *mut __Raw #arguments)
+                    -> ::core::result::Result<(), __rt::Failure>
                 {
-                    ::core::result::Result::Ok(match self { #(#lend,)* })
+                    let __level = __rt::Level::enter::<Self>(#scope)?;
+                    unsafe { match self { #(#lend)* } }
+                    ::core::result::Result::Ok(())
+                }
+
+                #[inline]
+                unsafe fn __lift_into(__raw: &__Raw #arguments, #scope: &__rt::Scope, __out: *mut Self)
+                    -> ::core::result::Result<(), __rt::Failure>
+                {
+                    let __level = __rt::Level::enter::<Self>(#scope)?;
+                    unsafe { #lift }
+                    ::core::result::Result::Ok(())
                 }
             }
 
             unsafe impl #lift_parameters __rt::Lift<'__call> for #name #arguments #lift_clause {
-                #[inline]
-                unsafe fn lift(__raw: &__Raw #arguments, #scope: &'__call __rt::Scope)
-                    -> ::core::result::Result<Self, __rt::Failure>
-                {
-                    ::core::result::Result::Ok(unsafe { match __raw { #(#lift,)* } })
+                fn check_borrows(#scope: &'__call __rt::Scope) {
+                    #(#checks)*
                 }
             }
         };
     })
+}
+
+/// Lifts each field: a struct's in place, and a variant's beside the enum, which is then made of them.
+fn lift(name: &Ident, records: &[Record<'_>]) -> TokenStream {
+    if let [record @ Record { variant: None, members, .. }] = records {
+        let places = members.iter().map(|member| quote!(&raw mut (*__out).#member));
+        let (lifts, fields) = (record.lift(places), record.bindings());
+        return quote! {
+            let mut __fields = __rt::RawFields::of(__raw);
+            #lifts
+            #(#fields.keep();)*
+        };
+    }
+    let arms = records.iter().zip(0u32..).map(|(record, tag)| {
+        let slots: Vec<_> = (0..record.types.len()).map(|it| format_ident!("__slot{it}")).collect();
+        let lifts = record.lift(slots.iter().map(|slot| quote!(#slot.as_mut_ptr())));
+        let taken: Vec<_> = record.bindings().iter().map(|field| quote!(#field.take())).collect();
+        let value = record.value(&taken);
+        quote!(#tag => {
+            #(let mut #slots = ::core::mem::MaybeUninit::uninit();)*
+            #lifts
+            #value
+        })
+    });
+    let name = name.unraw().to_string();
+    quote! {
+        let (__tag, mut __fields) = __rt::RawFields::read_tag(__raw);
+        __out.write(match __tag {
+            #(#arms)*
+            _ => return ::core::result::Result::Err(__rt::bad_tag(#name, __tag)),
+        });
+    }
 }
 
 fn records(input: &DeriveInput) -> syn::Result<Vec<Record<'_>>> {
@@ -255,24 +285,36 @@ impl<'a> Record<'a> {
         names.map(|name| quote!(#name)).collect()
     }
 
-    /// Lends or lifts each bound field.
-    fn convert(&self, convert: impl Fn(&Type, TokenStream) -> TokenStream) -> Vec<TokenStream> {
-        self.types.iter().zip(self.bindings()).map(|(ty, field)| convert(ty, field)).collect()
+    /// The arm of a `match self` that writes this record's view.
+    fn lend(&self, tag: u32) -> TokenStream {
+        let scope = Ident::new("scope", Span::mixed_site());
+        let start = match self.variant {
+            Some(_) => quote!(write_tag(__out, #tag)),
+            None => quote!(of(__out)),
+        };
+        let fields = self.types.iter().zip(self.bindings());
+        let fields = fields.map(|(ty, field)| quote!(__fields.lend::<#ty>(#field, #scope)?;));
+        let is_empty = self.variant.is_none() && self.types.is_empty();
+        let filler = is_empty.then(|| quote!(__fields.lend(&(), #scope)?;));
+        let pattern = self.value(&self.bindings());
+        quote!(#pattern => {
+            let mut __fields = __rt::RawFields::#start;
+            #(#fields)*
+            #filler
+        })
+    }
+
+    /// Lifts each field into its place, and binds it.
+    fn lift(&self, places: impl Iterator<Item = TokenStream>) -> TokenStream {
+        let scope = Ident::new("scope", Span::mixed_site());
+        let (types, fields) = (&self.types, self.bindings());
+        quote!(#(let #fields = __fields.lift::<#types>(#places, #scope)?;)*)
     }
 
     /// The user's type with these fields, as a pattern or an expression.
     fn value(&self, fields: &[TokenStream]) -> TokenStream {
         let (variant, members) = (self.variant.iter(), &self.members);
         quote!(Self #(::#variant)* { #(#members: #fields),* })
-    }
-
-    /// The mirror with these fields, as a pattern or an expression. An empty struct has `filler`.
-    fn raw(&self, fields: &[TokenStream], filler: &TokenStream) -> TokenStream {
-        if self.variant.is_none() && fields.is_empty() {
-            return quote!(__Raw(#filler));
-        }
-        let (variant, indices) = (self.variant.iter(), (0..fields.len()).map(syn::Index::from));
-        quote!(__Raw #(::#variant)* { #(#indices: #fields),* })
     }
 
     fn describe(&self) -> TokenStream {

@@ -88,10 +88,7 @@ impl Checker<'_> {
                         "a borrow lasts only for the call, so it cannot be `'static`; \
                          use a shorter borrow, or an owned value such as `String`",
                     ),
-                    Type::Slice(_) => None,
-                    _ => reference.mutability.map(|_| {
-                        "only slices can be borrowed mutably; use `&mut [T]`, or return the new value"
-                    }),
+                    _ => None,
                 }
             }
             Type::TraitObject(object) => {

@@ -9,6 +9,7 @@ mod objects;
 mod random;
 mod round_trips;
 mod support;
+mod types;
 
 use mimalloc::MiMalloc;
 use values_api::counting::Counting;

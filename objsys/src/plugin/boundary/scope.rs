@@ -4,6 +4,7 @@ use std::cell::Cell;
 use std::ptr;
 
 use super::failure::Failure;
+use super::value::depth::Depth;
 use crate::plugin::abi::SliceMut;
 
 /// Keeps the temporary arrays that lent and lifted values point into.
@@ -14,6 +15,7 @@ pub struct Scope {
     /// Newest first, since later items may borrow from earlier ones.
     parked: Cell<Option<Box<Parked>>>,
     check_utf8: bool,
+    pub(super) depth: Depth,
 }
 
 /// Sends changed items back to where they were copied from.
@@ -32,7 +34,7 @@ unsafe impl Send for Scope {}
 impl Scope {
     /// A scope for lifting values whose strings may not be UTF-8.
     pub fn checking_utf8(check_utf8: bool) -> Self {
-        Self { parked: Cell::new(None), check_utf8 }
+        Self { parked: Cell::new(None), check_utf8, depth: Depth::default() }
     }
 
     #[inline]

@@ -115,11 +115,8 @@ unsafe impl<I: Interface + ?Sized> Value for Handle<I> {
     fn __lend(&self, _: &Scope) -> Result<Self::Raw, Failure> {
         Ok(self.caller.reference.as_ptr())
     }
-}
 
-// SAFETY: the result counts a reference of its own.
-unsafe impl<I: Interface + ?Sized> Lift<'_> for Handle<I> {
-    unsafe fn lift(raw: &Self::Raw, _: &Scope) -> Result<Self, Failure> {
+    unsafe fn __lift(raw: &Self::Raw, _: &Scope) -> Result<Self, Failure> {
         if raw.is_null() {
             return Err(Failure::failed("a handle is null"));
         }
@@ -127,3 +124,6 @@ unsafe impl<I: Interface + ?Sized> Lift<'_> for Handle<I> {
         Ok(Self::from_reference(unsafe { Reference::retain(*raw) }))
     }
 }
+
+// SAFETY: the result counts a reference of its own.
+unsafe impl<I: Interface + ?Sized> Lift<'_> for Handle<I> {}

@@ -106,6 +106,7 @@ forms! {
     SLICE_MUT: "slice_mut", "&mut [{}]",  Some(1), SliceMut,                       Exclusive;
     VEC:       "vec",       "Vec<{}>",    Some(1), Slice,                          Owned;
     REF:       "ref",       "&{}",        Some(1), Pointer,                        Shared;
+    REF_MUT:   "ref_mut",   "&mut {}",    Some(1), SliceMut,                       Exclusive;
     BOX:       "box",       "Box<{}>",    Some(1), Pointer,                        Owned;
     OPTION:    "option",    "Option<{}>", Some(1), Option,                         Owned;
     RESULT:    "result",    "Result<{}>", Some(2), Result,                         Owned;

@@ -1,5 +1,8 @@
 //! Values made of other values, in place: options, results, arrays and tuples.
 
+use std::mem::MaybeUninit;
+
+use super::record::{RawFields, bad_tag, lift_each};
 use super::{Failure, Lift, Scope, Type, Value, forms};
 
 #[repr(C, u32)]
@@ -15,22 +18,32 @@ unsafe impl<T: Value> Value for Option<T> {
     const TYPE: &'static Type = &Type::Of(&forms::OPTION, &[T::TYPE]);
 
     #[inline]
-    fn __lend(&self, scope: &Scope) -> Result<Self::Raw, Failure> {
-        self.as_ref().map_or(Ok(RawOption::None), |value| value.__lend(scope).map(RawOption::Some))
+    unsafe fn __lend_into(&self, scope: &Scope, out: *mut Self::Raw) -> Result<(), Failure> {
+        // SAFETY: the tags and the field are those of `RawOption`.
+        unsafe {
+            let mut fields = RawFields::write_tag(out, self.is_some().into());
+            self.as_ref().map_or(Ok(()), |value| fields.lend(value, scope))
+        }
+    }
+
+    #[inline]
+    unsafe fn __lift_into(raw: &Self::Raw, scope: &Scope, out: *mut Self) -> Result<(), Failure> {
+        let mut content = MaybeUninit::<T>::uninit();
+        // SAFETY: part of a valid view is a valid view.
+        unsafe {
+            let (tag, mut fields) = RawFields::read_tag(raw);
+            out.write(match tag {
+                0 => None,
+                1 => Some(fields.lift(content.as_mut_ptr(), scope)?.take()),
+                _ => return Err(bad_tag("Option", tag)),
+            });
+        }
+        Ok(())
     }
 }
 
 // SAFETY: only the content borrows, and it is `Lift<'call>`.
-unsafe impl<'call, T: Lift<'call>> Lift<'call> for Option<T> {
-    #[inline]
-    unsafe fn lift(raw: &Self::Raw, scope: &'call Scope) -> Result<Self, Failure> {
-        let RawOption::Some(raw) = raw else {
-            return Ok(None);
-        };
-        // SAFETY: part of a valid view is a valid view.
-        unsafe { T::lift(raw, scope).map(Some) }
-    }
-}
+unsafe impl<'call, T: Lift<'call>> Lift<'call> for Option<T> {}
 
 #[repr(C, u32)]
 #[derive(Clone, Copy)]
@@ -45,43 +58,39 @@ unsafe impl<T: Value, E: Value> Value for Result<T, E> {
     const TYPE: &'static Type = &Type::Of(&forms::RESULT, &[T::TYPE, E::TYPE]);
 
     #[inline]
-    fn __lend(&self, scope: &Scope) -> Result<Self::Raw, Failure> {
-        match self {
-            Ok(value) => value.__lend(scope).map(RawResult::Ok),
-            Err(error) => error.__lend(scope).map(RawResult::Err),
+    unsafe fn __lend_into(&self, scope: &Scope, out: *mut Self::Raw) -> Result<(), Failure> {
+        // SAFETY: the tags and the fields are those of `RawResult`.
+        unsafe {
+            match self {
+                Ok(value) => RawFields::write_tag(out, 0).lend(value, scope),
+                Err(error) => RawFields::write_tag(out, 1).lend(error, scope),
+            }
         }
+    }
+
+    #[inline]
+    unsafe fn __lift_into(raw: &Self::Raw, scope: &Scope, out: *mut Self) -> Result<(), Failure> {
+        let (mut value, mut error) = (MaybeUninit::<T>::uninit(), MaybeUninit::<E>::uninit());
+        // SAFETY: part of a valid view is a valid view.
+        unsafe {
+            let (tag, mut fields) = RawFields::read_tag(raw);
+            out.write(match tag {
+                0 => Ok(fields.lift(value.as_mut_ptr(), scope)?.take()),
+                1 => Err(fields.lift(error.as_mut_ptr(), scope)?.take()),
+                _ => return Err(bad_tag("Result", tag)),
+            });
+        }
+        Ok(())
     }
 }
 
 // SAFETY: only the content borrows, and it is `Lift<'call>`.
-unsafe impl<'call, T: Lift<'call>, E: Lift<'call>> Lift<'call> for Result<T, E> {
-    #[inline]
-    unsafe fn lift(raw: &Self::Raw, scope: &'call Scope) -> Result<Self, Failure> {
-        // SAFETY: part of a valid view is a valid view.
-        unsafe {
-            match raw {
-                RawResult::Ok(raw) => T::lift(raw, scope).map(Ok),
-                RawResult::Err(raw) => E::lift(raw, scope).map(Err),
-            }
-        }
-    }
-}
+unsafe impl<'call, T: Lift<'call>, E: Lift<'call>> Lift<'call> for Result<T, E> {}
 
 /// C passes an array by value only inside a struct.
 #[repr(C)]
 #[derive(Clone, Copy)]
 pub struct RawArray<T, const N: usize>([T; N]);
-
-/// `array.each_ref().try_map(convert)`, which is not stable.
-#[inline]
-fn try_map<A, B, const N: usize>(
-    array: &[A; N],
-    mut convert: impl FnMut(&A) -> Result<B, Failure>,
-) -> Result<[B; N], Failure> {
-    let mut failure = None;
-    let items = array.each_ref().map(|item| convert(item).map_err(|met| failure = Some(met)).ok());
-    failure.map_or_else(|| Ok(items.map(|item| item.expect("nothing failed"))), Err)
-}
 
 // SAFETY: the view is an array of views, which are the items themselves if they are plain.
 unsafe impl<T: Value, const N: usize> Value for [T; N] {
@@ -90,19 +99,27 @@ unsafe impl<T: Value, const N: usize> Value for [T; N] {
     const PLAIN: bool = T::PLAIN;
 
     #[inline]
-    fn __lend(&self, scope: &Scope) -> Result<Self::Raw, Failure> {
-        try_map(self, |item| item.__lend(scope)).map(RawArray)
+    unsafe fn __lend_into(&self, scope: &Scope, out: *mut Self::Raw) -> Result<(), Failure> {
+        // SAFETY: `out` is room for `N` views.
+        unsafe {
+            if T::PLAIN {
+                out.cast::<Self>().copy_from_nonoverlapping(self, 1);
+                return Ok(());
+            }
+            let mut fields = RawFields::of(out);
+            self.iter().try_for_each(|item| fields.lend(item, scope))
+        }
+    }
+
+    #[inline]
+    unsafe fn __lift_into(raw: &Self::Raw, scope: &Scope, out: *mut Self) -> Result<(), Failure> {
+        // SAFETY: part of a valid view is a valid view, and `out` is room for `N` items.
+        unsafe { lift_each::<T>(&raw.0, scope, out.cast()) }
     }
 }
 
 // SAFETY: only the items borrow, and they are `Lift<'call>`.
-unsafe impl<'call, T: Lift<'call>, const N: usize> Lift<'call> for [T; N] {
-    #[inline]
-    unsafe fn lift(raw: &Self::Raw, scope: &'call Scope) -> Result<Self, Failure> {
-        // SAFETY: part of a valid view is a valid view.
-        try_map(&raw.0, |raw| unsafe { T::lift(raw, scope) })
-    }
-}
+unsafe impl<'call, T: Lift<'call>, const N: usize> Lift<'call> for [T; N] {}
 
 macro_rules! tuples {
     ([$($done:tt)*]) => {};
@@ -125,19 +142,26 @@ macro_rules! tuple {
                 const TYPE: &'static Type = &Type::Of(&forms::TUPLE, &[$($item::TYPE),*]);
 
                 #[inline]
-                fn __lend(&self, scope: &Scope) -> Result<Self::Raw, Failure> {
-                    Ok(RawTuple($(self.$index.__lend(scope)?),*))
+                unsafe fn __lend_into(&self, scope: &Scope, out: *mut Self::Raw) -> Result<(), Failure> {
+                    // SAFETY: part of the room for a view is room for that part.
+                    unsafe { $(self.$index.__lend_into(scope, &raw mut (*out).$index)?;)* }
+                    Ok(())
+                }
+
+                #[inline]
+                unsafe fn __lift_into(raw: &Self::Raw, scope: &Scope, out: *mut Self) -> Result<(), Failure> {
+                    use super::record::Filled;
+                    // SAFETY: part of a valid view is a valid view.
+                    let filled = unsafe {
+                        ($(Filled::<$item>::lift(&raw.$index, scope, &raw mut (*out).$index)?,)*)
+                    };
+                    $(filled.$index.keep();)*
+                    Ok(())
                 }
             }
 
             // SAFETY: only the items borrow, and they are `Lift<'call>`.
-            unsafe impl<'call, $($item: Lift<'call>),*> Lift<'call> for ($($item,)*) {
-                #[inline]
-                unsafe fn lift(raw: &Self::Raw, scope: &'call Scope) -> Result<Self, Failure> {
-                    // SAFETY: part of a valid view is a valid view.
-                    unsafe { Ok(($($item::lift(&raw.$index, scope)?,)*)) }
-                }
-            }
+            unsafe impl<'call, $($item: Lift<'call>),*> Lift<'call> for ($($item,)*) {}
         };
     };
 }

@@ -1,6 +1,10 @@
 //! The types that an interface may use.
 
 mod compound;
+pub mod depth;
+mod mutable;
+pub mod record;
+mod rows;
 pub mod rules;
 mod scalar;
 mod sequence;
@@ -10,6 +14,7 @@ pub use serialized::Serde;
 
 use super::failure::Failure;
 use super::scope::Scope;
+use crate::plugin::abi::SliceMut;
 use crate::plugin::abi::shape::{Type, forms};
 
 /// A type that can be an argument or a result of an interface's method.
@@ -18,7 +23,7 @@ use crate::plugin::abi::shape::{Type, forms};
 /// | --- | --- |
 /// | Scalars | integers, floats, `bool`, `char`, `()`, `Duration` |
 /// | Owned | `String`, `Vec`, `Box`, `Option`, `Result`, arrays, tuples of up to 12 |
-/// | Borrowed, in arguments only | `&str`, `&T`, `&[T]`, `&mut [T]` |
+/// | Borrowed, in arguments only | `&str`, `&T`, `&[T]`, `&mut T`, `&mut [T]`, `&mut [&mut [T]]` |
 /// | Objects | [`Handle`](crate::Handle) |
 /// | Your own | structs and enums with [`#[derive(Value)]`](macro@crate::Value) |
 /// | Any other serde type | inside [`Serde`] |
@@ -48,14 +53,80 @@ pub unsafe trait Value: Sized + Send + Sync {
     #[doc(hidden)]
     const IN_WORD: bool = false;
 
-    /// A view that is valid while `self` and `scope` stay where they are.
-    ///
-    /// A handle is a value, so a plainer name would hide an interface's method.
+    // A handle is a value, so plainer names for these would hide an interface's methods.
+    //
+    // A type implements `__lend` or `__lend_into`, and `__lift` or `__lift_into`. The second of each
+    // pair is for types that may be too large for the stack.
+
+    /// A view that is valid while `self` and `scope` live. It never points into `self`'s own bytes.
     #[doc(hidden)]
-    fn __lend(&self, scope: &Scope) -> Result<Self::Raw, Failure>;
+    #[inline(always)]
+    fn __lend(&self, scope: &Scope) -> Result<Self::Raw, Failure> {
+        // SAFETY: `__lend_into` writes a view whenever it succeeds.
+        unsafe { record::by_value(|out| self.__lend_into(scope, out)) }
+    }
+
+    /// # Safety
+    ///
+    /// `out` is room for a view.
+    #[doc(hidden)]
+    #[inline(always)]
+    unsafe fn __lend_into(&self, scope: &Scope, out: *mut Self::Raw) -> Result<(), Failure> {
+        // SAFETY: the caller's promise.
+        unsafe { out.write(self.__lend(scope)?) };
+        Ok(())
+    }
+
+    /// Makes a value from a view.
+    ///
+    /// # Safety
+    ///
+    /// `raw` is a view of a value of the same `TYPE`. It and `scope` outlive every borrow in the
+    /// result, which [`Lift`] can prove.
+    #[doc(hidden)]
+    #[inline(always)]
+    unsafe fn __lift(raw: &Self::Raw, scope: &Scope) -> Result<Self, Failure> {
+        // SAFETY: the caller's promise, and `__lift_into` writes a value whenever it succeeds.
+        unsafe { record::by_value(|out| Self::__lift_into(raw, scope, out)) }
+    }
+
+    /// # Safety
+    ///
+    /// As for `__lift`, and `out` is room for a value.
+    #[doc(hidden)]
+    #[inline(always)]
+    unsafe fn __lift_into(raw: &Self::Raw, scope: &Scope, out: *mut Self) -> Result<(), Failure> {
+        // SAFETY: the caller's promise.
+        unsafe { out.write(Self::__lift(raw, scope)?) };
+        Ok(())
+    }
+
+    /// Lends a `&mut [Self]`.
+    ///
+    /// # Safety
+    ///
+    /// `items` are borrowed exclusively while `scope` lives, and `check_argument` accepts them.
+    #[doc(hidden)]
+    #[inline(always)]
+    unsafe fn __lend_mut(items: *mut [Self], scope: &Scope) -> Result<SliceMut, Failure> {
+        // SAFETY: the caller's promise. The only items that may borrow are rows, which override this.
+        unsafe { mutable::lend(items, scope) }
+    }
+
+    /// Lifts a `&mut [Self]` that is not empty.
+    ///
+    /// # Safety
+    ///
+    /// As for `__lift`.
+    #[doc(hidden)]
+    #[inline(always)]
+    unsafe fn __lift_mut(raw: &SliceMut, scope: &Scope) -> Result<*mut [Self], Failure> {
+        // SAFETY: the caller's promise.
+        unsafe { mutable::lift(raw, scope) }
+    }
 }
 
-/// Makes a value from a view. Whatever it borrows, it borrows for no longer than `'call`.
+/// A value that borrows from its view for no longer than `'call`.
 ///
 /// # Safety
 ///
@@ -69,7 +140,14 @@ pub unsafe trait Lift<'call>: Value {
     /// # Safety
     ///
     /// `raw` is a view of a value of the same `TYPE`, and stays valid for as long as `scope`.
-    unsafe fn lift(raw: &Self::Raw, scope: &'call Scope) -> Result<Self, Failure>;
+    #[inline(always)]
+    unsafe fn lift(raw: &Self::Raw, scope: &'call Scope) -> Result<Self, Failure> {
+        // SAFETY: the caller's promise, and that of this trait.
+        unsafe { Self::__lift(raw, scope) }
+    }
+
+    /// Never called. The derive names it for each field, so that the compiler checks their lifetimes.
+    fn check_borrows(_scope: &'call Scope) {}
 }
 
 /// A value that borrows nothing from its sender, as every result must be.

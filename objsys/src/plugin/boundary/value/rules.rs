@@ -1,15 +1,20 @@
-//! Where a borrow may appear in a signature, checked during compilation and through any alias.
+//! Questions about a type that are answered during compilation, and through any alias.
 
 use crate::plugin::abi::describe::same;
-use crate::plugin::abi::shape::forms::Access;
+use crate::plugin::abi::shape::forms::{self, Access};
 use crate::plugin::abi::shape::{Body, Fields, Type};
 
-/// Refuses an argument with a `&mut` behind a `&`, through which a write-back would be unsound.
+/// Refuses an argument that could not be written back soundly.
 #[track_caller]
 pub const fn check_argument(ty: &Type) {
     assert!(
-        !has_forbidden(ty, Borrows::Any, None),
-        "`&mut [T]` cannot be passed behind `&`; pass it on its own, or use `&[T]`"
+        !contains(ty, Wanted::MutInsideShared, None),
+        "`&mut` cannot be passed behind `&`; pass it on its own, or use a shared borrow"
+    );
+    assert!(
+        !contains(ty, Wanted::BorrowInsideMut, None),
+        "what is behind `&mut` is written back, so it cannot borrow; \
+         use an owned type, such as `String` for `&str`, or rows, as in `&mut [&mut [T]]`"
     );
 }
 
@@ -17,38 +22,49 @@ pub const fn check_argument(ty: &Type) {
 #[track_caller]
 pub const fn check_result(ty: &Type) {
     assert!(
-        !has_forbidden(ty, Borrows::None, None),
+        !contains(ty, Wanted::Borrow, None),
         "a result cannot borrow; return an owned value, such as `String` for `&str`"
     );
 }
 
-/// The borrows that are allowed in some place.
+/// Whether a struct or an enum can have another of its own type inside it.
+pub const fn is_recursive(ty: &Type) -> bool {
+    contains(ty, Wanted::Outermost, None)
+}
+
+/// What a search looks for.
 #[derive(Clone, Copy)]
-enum Borrows {
-    Any,
-    Shared,
-    None,
+enum Wanted {
+    Borrow,
+    Mut,
+    MutInsideShared,
+    /// Other than the rows of a `&mut [&mut [T]]`.
+    BorrowInsideMut,
+    /// The definition that the search began in.
+    Outermost,
 }
 
 /// A definition that is being searched, and the ones around it.
 struct Within<'a> {
     id: &'a str,
-    allowed: Borrows,
+    wanted: Wanted,
     outer: Option<&'a Within<'a>>,
 }
 
-const fn has_forbidden(ty: &Type, allowed: Borrows, within: Option<&Within<'_>>) -> bool {
+const fn contains(ty: &Type, wanted: Wanted, within: Option<&Within<'_>>) -> bool {
     match ty {
-        Type::As(_, inner) | Type::Array(inner, _) => has_forbidden(inner, allowed, within),
-        Type::Of(form, items) => {
-            let allowed = match (form.access, allowed) {
-                (Access::Owned, _) | (Access::Exclusive, Borrows::Any) => allowed,
-                (Access::Shared, Borrows::Any | Borrows::Shared) => Borrows::Shared,
-                _ => return true,
+        Type::As(_, inner) | Type::Array(inner, _) => contains(inner, wanted, within),
+        Type::Of(form, parts) => {
+            let wanted = match (wanted, form.access) {
+                (Wanted::Borrow, Access::Shared | Access::Exclusive)
+                | (Wanted::Mut, Access::Exclusive) => return true,
+                (Wanted::MutInsideShared, Access::Shared) => Wanted::Mut,
+                (Wanted::BorrowInsideMut, Access::Exclusive) if !is_row(parts) => Wanted::Borrow,
+                _ => wanted,
             };
-            let mut rest = *items;
-            while let [item, tail @ ..] = rest {
-                if has_forbidden(item, allowed, within) {
+            let mut rest = *parts;
+            while let [part, tail @ ..] = rest {
+                if contains(part, wanted, within) {
                     return true;
                 }
                 rest = tail;
@@ -57,22 +73,22 @@ const fn has_forbidden(ty: &Type, allowed: Borrows, within: Option<&Within<'_>>)
         }
         Type::Defined(definition) => {
             let (id, body) = (definition.get().id, definition.get().body);
-            // A type that comes back under a stricter rule is searched again.
+            // A type that comes back in a search for something else is searched again.
             let mut next = within;
             while let Some(it) = next {
-                if !id.is_empty() && same(it.id, id) && it.allowed as u8 == allowed as u8 {
-                    return false;
+                if !id.is_empty() && same(it.id, id) && it.wanted as u8 == wanted as u8 {
+                    return matches!(wanted, Wanted::Outermost) && it.outer.is_none();
                 }
                 next = it.outer;
             }
             let outer = within;
-            let within = Within { id, allowed, outer };
+            let within = Within { id, wanted, outer };
             let mut rest = match body {
-                Body::Struct(fields) => return in_fields(fields, &within),
+                Body::Struct(fields) => return in_fields(fields, wanted, Some(&within)),
                 Body::Enum(variants) => variants,
             };
             while let [(_, fields), tail @ ..] = rest {
-                if in_fields(fields, &within) {
+                if in_fields(fields, wanted, Some(&within)) {
                     return true;
                 }
                 rest = tail;
@@ -84,9 +100,13 @@ const fn has_forbidden(ty: &Type, allowed: Borrows, within: Option<&Within<'_>>)
     }
 }
 
-const fn in_fields(mut fields: Fields, within: &Within<'_>) -> bool {
+const fn is_row(parts: &[&Type]) -> bool {
+    matches!(parts, [Type::Of(form, _)] if same(form.name, forms::SLICE_MUT.name))
+}
+
+const fn in_fields(mut fields: Fields, wanted: Wanted, within: Option<&Within<'_>>) -> bool {
     while let [(_, ty), tail @ ..] = fields {
-        if has_forbidden(ty, within.allowed, Some(within)) {
+        if contains(ty, wanted, within) {
             return true;
         }
         fields = tail;

@@ -18,15 +18,15 @@ macro_rules! copied {
             fn __lend(&self, _: &Scope) -> Result<$raw, Failure> {
                 Ok($lend(*self))
             }
-        }
 
-        // SAFETY: nothing is borrowed.
-        unsafe impl Lift<'_> for $ty {
             #[inline(always)]
-            unsafe fn lift(raw: &$raw, _: &Scope) -> Result<Self, Failure> {
+            unsafe fn __lift(raw: &$raw, _: &Scope) -> Result<Self, Failure> {
                 $lift(*raw)
             }
         }
+
+        // SAFETY: nothing is borrowed.
+        unsafe impl Lift<'_> for $ty {}
     };
 }
 

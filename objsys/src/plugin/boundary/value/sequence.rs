@@ -1,56 +1,68 @@
 //! Values behind a pointer: strings, slices, vectors, boxes and references.
 
 use std::ffi::c_void;
-use std::{ptr, slice};
+use std::slice;
 
-use super::{Failure, Lift, Owned, Scope, Type, Value, forms};
-use crate::plugin::abi::{Outcome, Slice, SliceMut};
-use crate::plugin::boundary::failure::{accept, conclude_unit};
+use super::record::lift_each;
+use super::{Failure, Lift, Scope, Type, Value, forms};
+use crate::plugin::abi::Slice;
 
 /// Views `items` as an array of their raw type: in place if they are plain, else as a copy.
 #[inline]
-fn lend_items<T: Value>(items: &[T], scope: &Scope) -> Result<Slice, Failure> {
-    if T::PLAIN {
-        return Ok(Slice::new(items));
-    }
-    let raws = items.iter().map(|item| item.__lend(scope)).collect::<Result<Vec<_>, _>>()?;
-    // SAFETY: raw types are `Copy`, so they have no destructors.
-    let raws = unsafe { scope.park(raws, None) };
-    Ok(Slice { ptr: raws.cast(), len: items.len() })
+pub fn lend_items<T: Value>(items: &[T], scope: &Scope) -> Result<Slice, Failure> {
+    if T::PLAIN { Ok(Slice::new(items)) } else { lend_each(items.iter(), scope) }
 }
 
-/// # Safety
-///
-/// As for [`Lift::lift`], with `raw` an array of views of `T`.
+/// Makes an array of the views of `items`, in the scope.
 #[inline]
-unsafe fn copy_items<'call, T: Lift<'call>>(
-    raw: Slice,
-    scope: &'call Scope,
-) -> Result<Vec<T>, Failure> {
-    // SAFETY: the caller's promise. A plain `T` is the same bytes as its raw type.
-    unsafe {
-        let raws = raw.items::<T::Raw>();
-        let mut items = Vec::<T>::with_capacity(raws.len());
-        if T::PLAIN {
-            ptr::copy_nonoverlapping(raws.as_ptr().cast(), items.as_mut_ptr(), raws.len());
-            items.set_len(raws.len());
-        } else {
-            for raw in raws {
-                items.push(T::lift(raw, scope)?);
-            }
+pub fn lend_each<'a, T: Value + 'a>(
+    items: impl ExactSizeIterator<Item = &'a T>,
+    scope: &Scope,
+) -> Result<Slice, Failure> {
+    let mut raws = Vec::<T::Raw>::with_capacity(items.len());
+    // SAFETY: each view is written before it is counted. Views are `Copy`, so have no destructors.
+    let raws = unsafe {
+        for item in items {
+            item.__lend_into(scope, raws.spare_capacity_mut()[0].as_mut_ptr())?;
+            raws.set_len(raws.len() + 1);
         }
-        Ok(items)
+        scope.park(raws, None)
+    };
+    Ok(Slice { ptr: raws.cast(), len: raws.len() })
+}
+
+/// # Safety
+///
+/// As for [`Value::__lift`], with `raw` an array of views of `T`.
+#[inline]
+pub unsafe fn copy_items<T: Value>(raw: Slice, scope: &Scope) -> Result<Vec<T>, Failure> {
+    let mut items = Vec::<T>::with_capacity(raw.len);
+    // SAFETY: the caller's promise, and there is room for every item.
+    unsafe {
+        lift_each::<T>(raw.items(), scope, items.as_mut_ptr())?;
+        items.set_len(raw.len);
+    }
+    Ok(items)
+}
+
+/// # Safety
+///
+/// As for [`Value::__lift`], with `raw` the address of a view of `T`.
+#[inline]
+unsafe fn copy_boxed<T: Value>(raw: *const c_void, scope: &Scope) -> Result<Box<T>, Failure> {
+    let mut item = Box::<T>::new_uninit();
+    // SAFETY: the caller's promise, and the box is filled before it is used.
+    unsafe {
+        T::__lift_into(&*raw.cast(), scope, item.as_mut_ptr())?;
+        Ok(item.assume_init())
     }
 }
 
 /// # Safety
 ///
-/// As for [`copy_items`], and the result is not used after `'call`.
+/// As for [`copy_items`], and the view and the scope outlive `'a`.
 #[inline]
-unsafe fn borrow_items<'a, 'call: 'a, T: Lift<'call>>(
-    raw: Slice,
-    scope: &'call Scope,
-) -> Result<&'a [T], Failure> {
+unsafe fn borrow_items<'a, T: Value>(raw: Slice, scope: &Scope) -> Result<&'a [T], Failure> {
     // SAFETY: the caller's promise. Copies borrow only from the view and from earlier parkings.
     unsafe { Ok(if T::PLAIN { raw.items() } else { &*scope.park(copy_items(raw, scope)?, None) }) }
 }
@@ -83,16 +95,16 @@ macro_rules! pointer {
                 let $this = self;
                 $lend
             }
-        }
 
-        // SAFETY: the result is a copy, or borrows for a lifetime that `'call` outlives.
-        unsafe impl<$($borrow,)? 'call $(: $borrow)?, $($item: Lift<'call>)?> Lift<'call> for $ty {
             #[inline]
-            unsafe fn lift(&$view: &$raw, $scope: &'call Scope) -> Result<Self, Failure> {
+            unsafe fn __lift(&$view: &$raw, $scope: &Scope) -> Result<Self, Failure> {
                 // SAFETY: the caller's promise about the view.
                 unsafe { $lift }
             }
         }
+
+        // SAFETY: the result is a copy, or borrows for a lifetime that `'call` outlives.
+        unsafe impl<$($borrow,)? 'call $(: $borrow)?, $($item: Lift<'call>)?> Lift<'call> for $ty {}
     };
 }
 
@@ -129,93 +141,5 @@ pointer! {
 pointer! {
     impl<, T> Box<T> as *const c_void = Type::Of(&forms::BOX, &[T::TYPE]);
     |item, scope| Ok(lend_items(slice::from_ref(&**item), scope)?.ptr);
-    |ptr| T::lift(&*ptr.cast(), scope).map(Box::new)
-}
-
-// SAFETY: the view is the slice itself, or a copy that is written back into it. `check_argument`
-// refuses a `&mut` behind a `&`, so the lender's own access is exclusive.
-unsafe impl<T: Owned> Value for &mut [T] {
-    type Raw = SliceMut;
-    const TYPE: &'static Type = &Type::Of(&forms::SLICE_MUT, &[T::TYPE]);
-
-    #[inline]
-    fn __lend(&self, scope: &Scope) -> Result<SliceMut, Failure> {
-        // SAFETY: a reference and a pointer have the same layout. Reading the reference as a
-        // pointer keeps its right to write, which reborrowing it through `&self` would lose.
-        let items = unsafe { ptr::from_ref(self).cast::<*mut [T]>().read() };
-        if T::PLAIN {
-            return Ok(SliceMut {
-                ptr: items.cast(),
-                len: items.len(),
-                write_back: None,
-                origin: items.cast(),
-            });
-        }
-        let copy = lend_items(self, scope)?;
-        let origin = Origin { items, replaced: Vec::new() };
-        Ok(SliceMut {
-            ptr: copy.ptr.cast_mut(),
-            len: copy.len,
-            write_back: Some(store::<T>),
-            // SAFETY: the items are `Owned`, so their destructors use nothing else.
-            origin: unsafe { scope.park(vec![origin], None) }.cast(),
-        })
-    }
-}
-
-/// A lender's slice that has to be written back.
-struct Origin<T> {
-    items: *mut [T],
-    /// The views point into the first items, and a call that restarts reads them again.
-    replaced: Vec<Vec<T>>,
-}
-
-// SAFETY: the result borrows for a lifetime that `'call` outlives, and its items borrow nothing.
-unsafe impl<'a, 'call: 'a, T: Owned> Lift<'call> for &'a mut [T] {
-    #[inline]
-    unsafe fn lift(raw: &SliceMut, scope: &'call Scope) -> Result<Self, Failure> {
-        if raw.len == 0 {
-            return Ok(&mut []);
-        }
-        // SAFETY: the caller's promise about the view, which nobody else uses during the call.
-        unsafe {
-            if T::PLAIN && raw.write_back.is_none() {
-                return Ok(slice::from_raw_parts_mut(raw.ptr.cast(), raw.len));
-            }
-            let copy = copy_items(Slice { ptr: raw.ptr, len: raw.len }, scope)?;
-            Ok(&mut *scope.park(copy, Some((send_back::<T>, *raw))))
-        }
-    }
-}
-
-/// The receiver's half of a write-back.
-///
-/// # Safety
-///
-/// `items` are `T`s that were copied from `to`, which is still lent.
-unsafe fn send_back<T: Owned>(items: *mut [()], to: SliceMut) -> Result<(), Failure> {
-    let scope = Scope::default();
-    // SAFETY: the caller's promise. Without `write_back`, the lender's items are plain.
-    unsafe {
-        let changed = lend_items(&*(items as *const [T]), &scope)?;
-        match to.write_back {
-            Some(write_back) => _ = accept(write_back(to.origin, changed))?,
-            None => ptr::copy_nonoverlapping(changed.ptr.cast::<T::Raw>(), to.ptr.cast(), to.len),
-        }
-    }
-    Ok(())
-}
-
-/// The lender's half of a write-back. The items may come from C, so their strings are checked.
-unsafe extern "C" fn store<T: Owned>(origin: *mut c_void, items: Slice) -> Outcome {
-    conclude_unit(|| {
-        // SAFETY: the ABI has the receiver pass `origin` and as many views as were lent.
-        unsafe {
-            let mut changed = copy_items::<T>(items, &Scope::checking_utf8(true))?;
-            let origin = &mut *origin.cast::<Origin<T>>();
-            (*origin.items).swap_with_slice(&mut changed);
-            origin.replaced.push(changed);
-        }
-        Ok(())
-    })
+    |ptr| copy_boxed(ptr, scope)
 }

@@ -52,14 +52,14 @@ unsafe impl<T: Serialize + DeserializeOwned + Send + Sync + 'static> Value for S
         let bytes = unsafe { scope.park(bytes, None) };
         Ok(Slice { ptr: bytes.cast(), len: bytes.len() })
     }
-}
 
-// SAFETY: `DeserializeOwned` borrows nothing.
-unsafe impl<T: Serialize + DeserializeOwned + Send + Sync + 'static> Lift<'_> for Serde<T> {
-    unsafe fn lift(raw: &Slice, _: &Scope) -> Result<Self, Failure> {
+    unsafe fn __lift(raw: &Slice, _: &Scope) -> Result<Self, Failure> {
         // SAFETY: the caller's promise about the view.
         codec::decode(unsafe { raw.items() })
             .map(Self)
             .map_err(|cause| Failure::failed(format!("cannot decode a value: {cause}")))
     }
 }
+
+// SAFETY: `DeserializeOwned` borrows nothing.
+unsafe impl<T: Serialize + DeserializeOwned + Send + Sync + 'static> Lift<'_> for Serde<T> {}

@@ -1,0 +1,161 @@
+//! Copies the fields of structs, tuples and enums in place, so that a large one needs no stack.
+
+use std::mem::{self, MaybeUninit};
+use std::ptr;
+
+use super::{Failure, Scope, Value};
+
+/// Walks through the fields of a view, in the order and at the offsets that C gives them.
+pub struct RawFields {
+    start: *mut u8,
+    offset: usize,
+}
+
+impl RawFields {
+    /// The fields of a struct's view.
+    #[inline(always)]
+    pub fn of<R>(raw: *const R) -> Self {
+        Self { start: raw.cast_mut().cast(), offset: 0 }
+    }
+
+    /// The fields of an enum's view. The union follows the tag, at the alignment of the whole.
+    #[inline(always)]
+    fn after_tag<R>(raw: *const R) -> Self {
+        Self::of(raw.wrapping_byte_add(align_of::<R>()))
+    }
+
+    /// Begins an enum's view with its tag.
+    ///
+    /// # Safety
+    ///
+    /// `out` is room for the view of an enum that has this tag.
+    #[inline(always)]
+    pub unsafe fn write_tag<R>(out: *mut R, tag: u32) -> Self {
+        // SAFETY: the caller's promise.
+        unsafe { out.cast::<u32>().write(tag) };
+        Self::after_tag(out)
+    }
+
+    /// # Safety
+    ///
+    /// `raw` is the view of an enum.
+    #[inline(always)]
+    pub unsafe fn read_tag<R>(raw: &R) -> (u32, Self) {
+        // SAFETY: the caller's promise.
+        (unsafe { ptr::from_ref(raw).cast::<u32>().read() }, Self::after_tag(raw))
+    }
+
+    /// The address of the next field, whose view is an `R`.
+    #[inline(always)]
+    pub fn step<R>(&mut self) -> *mut R {
+        let offset = self.offset.next_multiple_of(align_of::<R>());
+        self.offset = offset + size_of::<R>();
+        self.start.wrapping_add(offset).cast()
+    }
+
+    /// # Safety
+    ///
+    /// The view is being written, and its next field is a `T`.
+    #[inline(always)]
+    pub unsafe fn lend<T: Value>(&mut self, field: &T, scope: &Scope) -> Result<(), Failure> {
+        // SAFETY: the caller's promise.
+        unsafe { field.__lend_into(scope, self.step()) }
+    }
+
+    /// # Safety
+    ///
+    /// As for [`Filled::lift`], and the view's next field is a `T`.
+    #[inline(always)]
+    pub unsafe fn lift<T: Value>(
+        &mut self,
+        out: *mut T,
+        scope: &Scope,
+    ) -> Result<Filled<T>, Failure> {
+        // SAFETY: the caller's promise.
+        unsafe { Filled::lift(&*self.step(), scope, out) }
+    }
+}
+
+/// Part of a value that is still being lifted. It is dropped if a later part fails or panics.
+pub struct Filled<T: ?Sized>(*mut T);
+
+impl<T: Value> Filled<T> {
+    /// # Safety
+    ///
+    /// As for [`Value::__lift_into`], and `out` outlives the result.
+    #[inline(always)]
+    pub unsafe fn lift(raw: &T::Raw, scope: &Scope, out: *mut T) -> Result<Self, Failure> {
+        // SAFETY: the caller's promise.
+        unsafe { T::__lift_into(raw, scope, out)? };
+        Ok(Self(out))
+    }
+
+    /// Moves the part out. Rust gives no other way to put a field in an enum.
+    #[inline(always)]
+    pub fn take(self) -> T {
+        let place = self.0;
+        self.keep();
+        // SAFETY: the part was filled, and nothing else will drop it.
+        unsafe { place.read() }
+    }
+}
+
+impl<T: ?Sized> Filled<T> {
+    /// Leaves the part where it is, since the whole value now owns it.
+    #[inline(always)]
+    pub fn keep(self) {
+        mem::forget(self);
+    }
+}
+
+impl<T: ?Sized> Drop for Filled<T> {
+    fn drop(&mut self) {
+        // SAFETY: the part was filled, and was neither kept nor taken.
+        unsafe { self.0.drop_in_place() }
+    }
+}
+
+/// Lifts each of `raws`, one after another from `out`.
+///
+/// # Safety
+///
+/// As for [`Value::__lift_into`], for each item.
+#[inline]
+pub unsafe fn lift_each<T: Value>(
+    raws: &[T::Raw],
+    scope: &Scope,
+    out: *mut T,
+) -> Result<(), Failure> {
+    // SAFETY: the caller's promise. A plain `T` is the same bytes as its view.
+    unsafe {
+        if T::PLAIN {
+            ptr::copy_nonoverlapping(raws.as_ptr().cast(), out, raws.len());
+            return Ok(());
+        }
+        let mut filled = Filled(ptr::slice_from_raw_parts_mut(out, 0));
+        for (index, raw) in raws.iter().enumerate() {
+            T::__lift_into(raw, scope, out.add(index))?;
+            filled.0 = ptr::slice_from_raw_parts_mut(out, index + 1);
+        }
+        filled.keep();
+    }
+    Ok(())
+}
+
+/// Runs a function that makes a value in place, and returns the value.
+///
+/// # Safety
+///
+/// `fill` writes a `T` whenever it succeeds.
+#[inline(always)]
+pub unsafe fn by_value<T>(fill: impl FnOnce(*mut T) -> Result<(), Failure>) -> Result<T, Failure> {
+    let mut value = MaybeUninit::uninit();
+    fill(value.as_mut_ptr())?;
+    // SAFETY: the caller's promise.
+    Ok(unsafe { value.assume_init() })
+}
+
+#[cold]
+pub fn bad_tag(name: &str, tag: u32) -> Failure {
+    Failure::failed(format!("`{name}` has no variant with the tag {tag}"))
+}
