@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use crate::defer::{Callback, Reclaimer};
 use crate::error::WaitError;
-use crate::read::{Counters, Gate, Guard, Path};
+use crate::read::{Counters, ReadSide, Guard, Path};
 use crate::stats::Stats;
 use crate::sync::{Deadline, Mutex, MutexGuard, lock};
 use crate::wait::{Rounds, Settings, Ticket};
@@ -20,7 +20,7 @@ use crate::worker;
 /// in the background, and the domain's threads then end.
 #[derive(Clone)]
 pub struct Domain {
-    gate: Gate,
+    read_side: ReadSide,
     owner: Arc<Owner>,
 }
 
@@ -46,15 +46,16 @@ impl Domain {
     pub(crate) fn assemble(counters: Counters, settings: Settings, backlog: usize) -> Self {
         let rounds = Arc::new(Rounds::new(counters, settings));
         let reclaimer = Arc::new(Reclaimer::new(Arc::clone(&rounds), backlog));
-        // SAFETY: the gate and its clones stay beside an `owner`, which keeps the counters alive.
-        let gate = unsafe { rounds.counters.gate() };
-        Self { gate, owner: Arc::new(Owner { rounds, reclaimer }) }
+        #[expect(unsafe_code)]
+        // SAFETY: it and its clones stay beside an `owner`, which keeps the counters alive.
+        let read_side = unsafe { rounds.counters.read_side() };
+        Self { read_side, owner: Arc::new(Owner { rounds, reclaimer }) }
     }
 
     /// Begins a read. Grace periods that begin from now on wait until the guard is dropped.
     #[inline(always)]
     pub fn enter(&self) -> Guard<'_> {
-        self.gate.enter()
+        self.read_side.enter()
     }
 
     /// Waits for a grace period: until every guard that is open now has been dropped.
@@ -94,7 +95,7 @@ impl Domain {
     /// In a forked child, the callback is leaked.
     #[inline]
     pub fn defer(&self, callback: impl FnOnce() + Send + 'static) {
-        self.owner.reclaimer.push(self.gate.slot(), Callback::new(callback), true);
+        self.owner.reclaimer.push(self.read_side.slot(), Callback::new(callback), true);
     }
 
     /// Like [`defer`](Self::defer), but never waits: it returns `callback` if the backlog is full.
@@ -102,7 +103,7 @@ impl Domain {
         if self.owner.reclaimer.is_full() {
             return Err(callback);
         }
-        self.owner.reclaimer.push(self.gate.slot(), Callback::new(callback), false);
+        self.owner.reclaimer.push(self.read_side.slot(), Callback::new(callback), false);
         Ok(())
     }
 
@@ -127,7 +128,7 @@ impl Domain {
     /// The path that was chosen when the domain was made.
     #[inline]
     pub fn path(&self) -> Path {
-        if self.gate.is_tuned() { Path::Tuned } else { Path::Portable }
+        if self.read_side.is_tuned() { Path::Tuned } else { Path::Portable }
     }
 
     /// The domain's statistics. It waits for no round, so it also works during a stall.
@@ -162,7 +163,7 @@ impl Domain {
     #[inline(always)]
     #[track_caller]
     pub(crate) fn check(&self, guard: &Guard<'_>) {
-        self.gate.check(guard);
+        self.read_side.check(guard);
     }
 }
 

@@ -35,24 +35,31 @@
 //! The manual's page `docs/generations.md` has the mechanism, the argument for its safety (which
 //! the comments in this crate refer to), and the limits.
 
-#[cfg(not(target_os = "linux"))]
-compile_error!("generations supports only Linux");
+// Each module that needs `unsafe` says so where it is declared.
+#![deny(unsafe_code)]
 
+mod backoff;
 mod builder;
+#[expect(unsafe_code, reason = "it lends values through a raw pointer")]
 mod cell;
 #[cfg(test)]
+#[allow(unsafe_code, reason = "the checks free memory by hand, and send signals")]
 mod checks;
 mod defer;
 mod domain;
 mod error;
 mod flaw;
+#[expect(unsafe_code, reason = "it links nodes by raw pointers")]
 pub mod list;
 #[cfg(doctest)]
 mod misuse;
+#[expect(unsafe_code, reason = "guards point into their domain's counters")]
 mod read;
 mod stats;
 mod sync;
+#[expect(unsafe_code, reason = "it calls the operating system")]
 mod sys;
+#[expect(unsafe_code, reason = "it lends values through raw pointers")]
 mod table;
 mod wait;
 mod worker;
@@ -65,3 +72,10 @@ pub use list::List;
 pub use read::{Guard, Path};
 pub use stats::{Stall, Stats};
 pub use table::{Id, Table};
+
+/// What objsys shares with this crate, so that each exists once. It may change in any release.
+#[doc(hidden)]
+pub mod __private {
+    pub use crate::backoff::Backoff;
+    pub use crate::sys::{Process, current_cpu, possible_cpus};
+}

@@ -32,7 +32,7 @@ struct Item<T> {
 }
 
 /// Null, or from `Box::into_raw`. Stored with Release under the writers' lock; readers Acquire.
-type Place<T> = AtomicPtr<Item<T>>;
+type ItemPointer<T> = AtomicPtr<Item<T>>;
 
 /// Values found by [`Id`] in constant time, with no lock. Writers take turns.
 ///
@@ -45,13 +45,13 @@ type Place<T> = AtomicPtr<Item<T>>;
 /// assert_eq!(files.get(&domain.enter(), id), Some(&"a.txt"));
 ///
 /// files.remove(id);
-/// files.insert("b.txt"); // It takes the same place, but the old id does not find it.
+/// files.insert("b.txt"); // It takes the same index, but the old id does not find it.
 /// assert_eq!(files.get(&domain.enter(), id), None);
 /// ```
 pub struct Table<T> {
     /// The items belong to the table, not to an array: an outgrown one is freed alone.
-    array: Cell<Box<[Place<T>]>>,
-    /// The indices of the empty places. Its lock is the writers' lock.
+    array: Cell<Box<[ItemPointer<T>]>>,
+    /// The indices of the empty entries. Its lock is the writers' lock.
     free: Mutex<Vec<usize>>,
     _items: PhantomData<std::sync::Arc<T>>,
 }
@@ -86,18 +86,18 @@ impl<T> Table<T> {
     /// Visits once every value that stays in the table meanwhile.
     #[track_caller]
     pub fn iter<'g>(&'g self, guard: &'g Guard<'_>) -> impl Iterator<Item = (Id, &'g T)> {
-        self.array.read(guard).iter().enumerate().filter_map(|(index, place)| {
-            self.item(place).map(|item| (Id { index, stamp: item.stamp }, &item.value))
+        self.array.read(guard).iter().enumerate().filter_map(|(index, entry)| {
+            self.item(entry).map(|item| (Id { index, stamp: item.stamp }, &item.value))
         })
     }
 
-    /// A place is `Sync` whatever `T` is. Taking `self` keeps an iterator from being so too.
+    /// An entry is `Sync` whatever `T` is. Taking `self` keeps an iterator from being so too.
     #[inline]
-    fn item<'g>(&self, place: &'g Place<T>) -> Option<&'g Item<T>> {
-        // SAFETY: a place is only ever borrowed from `array.read`, and so from a guard. Even if
+    fn item<'g>(&self, entry: &'g ItemPointer<T>) -> Option<&'g Item<T>> {
+        // SAFETY: an entry is only ever borrowed from `array.read`, and so from a guard. Even if
         // its array is outgrown, the item was in the table at some time since that guard was
         // entered, so the item's grace period has not ended.
-        unsafe { place.load(Acquire).as_ref() }
+        unsafe { entry.load(Acquire).as_ref() }
     }
 }
 
@@ -118,8 +118,8 @@ impl<T: Send + 'static> Table<T> {
         let old = self.array.read(&guard);
         let (used, len) = (old.len(), (2 * old.len()).max(8));
         let item =
-            |index| old.get(index).map_or(ptr::null_mut(), |place: &Place<T>| place.load(Relaxed));
-        let new = (0..len).map(|index| Place::new(item(index))).collect();
+            |index| old.get(index).map_or(ptr::null_mut(), |entry: &ItemPointer<T>| entry.load(Relaxed));
+        let new = (0..len).map(|index| ItemPointer::new(item(index))).collect();
         drop(guard);
         self.array.replace(new);
         free.extend((used + 1..len).rev());
@@ -144,7 +144,7 @@ impl<T: Send + 'static> Table<T> {
 
 impl<T> Drop for Table<T> {
     fn drop(&mut self) {
-        for item in self.array.get_mut().iter().map(|place| place.load(Relaxed)) {
+        for item in self.array.get_mut().iter().map(|entry| entry.load(Relaxed)) {
             if !item.is_null() {
                 // SAFETY: the table owns the items in its current array, and no borrower is left.
                 drop(unsafe { Box::from_raw(item) });

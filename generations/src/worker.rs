@@ -27,7 +27,7 @@ pub(crate) enum Need {
 #[derive(Default)]
 pub(crate) struct Worker {
     state: Mutex<State>,
-    bell: Condvar,
+    wakeup: Condvar,
 }
 
 #[derive(Default)]
@@ -50,7 +50,7 @@ pub(crate) fn request<J: Job>(job: &Arc<J>, need: Need) {
     let start = !std::mem::replace(&mut state.started, true);
     drop(state);
     if wake {
-        worker.bell.notify_one();
+        worker.wakeup.notify_one();
     }
     if start {
         let job = Arc::clone(job);
@@ -82,7 +82,7 @@ fn run<J: Job>(job: &Arc<J>) {
                 return;
             }
             state.wakes_for = Some(Need::Soon);
-            state = Deadline::NEVER.wait(&worker.bell, state);
+            state = Deadline::NEVER.wait(&worker.wakeup, state);
         }
         (state.need, state.wakes_for) = (Need::None, None);
         drop(state);
@@ -90,7 +90,7 @@ fn run<J: Job>(job: &Arc<J>) {
         state = lock(&worker.state);
         if !linger.is_zero() && !cfg!(loom) && state.need < Need::Urgent && !state.closed {
             state.wakes_for = Some(Need::Urgent);
-            state = Deadline::after(linger).wait(&worker.bell, state);
+            state = Deadline::after(linger).wait(&worker.wakeup, state);
         }
     }
 }

@@ -1,5 +1,6 @@
 //! Deferred work: callbacks that run after a grace period, on a background thread.
 
+#[expect(unsafe_code, reason = "it keeps small closures without a box")]
 mod callback;
 mod queue;
 mod reclaimer;

@@ -5,6 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
+use crossbeam_utils::CachePadded;
+
 use super::Callback;
 use super::queue::{Batch, Pushed, Queue};
 use crate::error::WaitError;
@@ -19,17 +21,13 @@ const BATCH: usize = 256;
 /// How long a producer waits for a round, for each callback in its batch, once the backlog is
 /// twice its limit; and less before. It may be inside a guard, which cannot be known, and then
 /// the round is waiting for it.
-const ROUND_PATIENCE: Duration = Duration::from_micros(10);
+const ROUND_TIMEOUT: Duration = Duration::from_micros(10);
 /// How long it waits on a single callback, which may need a lock that the producer holds.
-const CALLBACK_PATIENCE: Duration = Duration::from_millis(100);
+const CALLBACK_TIMEOUT: Duration = Duration::from_millis(100);
 
 /// How long callbacks are left to gather after a pass, so that one round serves them all; and
 /// how long if they come by the batch. A flood cuts either short.
 const LINGER: [Duration; 2] = [Duration::from_micros(200), Duration::from_millis(2)];
-
-#[derive(Default)]
-#[repr(align(128))]
-struct Padded<T>(T);
 
 #[derive(Default)]
 struct Passes {
@@ -44,17 +42,17 @@ struct Passes {
 pub(crate) struct Reclaimer {
     rounds: Arc<Rounds>,
     /// A queue's lock orders what a producer did before the round that the reclaimer then asks for.
-    queues: Vec<Padded<Mutex<Queue>>>,
+    queues: Vec<CachePadded<Mutex<Queue>>>,
     limit: usize,
     batch: usize,
     /// The backlog, less the callbacks in open batches.
-    sealed: Padded<AtomicUsize>,
+    sealed: CachePadded<AtomicUsize>,
     /// Callbacks that have run. Only the reclaimer writes to it.
-    progress: Padded<AtomicU64>,
+    progress: CachePadded<AtomicU64>,
     panics: AtomicU64,
     thread: AtomicUsize,
     passes: Mutex<Passes>,
-    /// Rung when `passes` changes, or there is room in the backlog.
+    /// Notified when `passes` changes, or there is room in the backlog.
     changed: Condvar,
     worker: Worker,
 }
@@ -64,12 +62,12 @@ impl Reclaimer {
         let cpus = rounds.counters.cpus();
         Self {
             rounds,
-            queues: (0..cpus).map(|_| Padded::default()).collect(),
+            queues: (0..cpus).map(|_| CachePadded::default()).collect(),
             limit,
             // So that the open batches together are a small part of the limit.
             batch: (limit / cpus / 4).clamp(1, BATCH),
-            sealed: Padded::default(),
-            progress: Padded::default(),
+            sealed: CachePadded::default(),
+            progress: CachePadded::default(),
             panics: AtomicU64::new(0),
             thread: AtomicUsize::new(0),
             passes: Mutex::default(),
@@ -79,7 +77,7 @@ impl Reclaimer {
     }
 
     pub(crate) fn is_full(&self) -> bool {
-        self.sealed.0.load(Relaxed) >= self.limit
+        self.sealed.load(Relaxed) >= self.limit
     }
 
     #[inline]
@@ -87,7 +85,7 @@ impl Reclaimer {
         if self.rounds.process.forked() {
             return;
         }
-        let mut queue = lock(&self.queues[cpu].0);
+        let mut queue = lock(&self.queues[cpu]);
         match queue.push(callback, self.batch) {
             Pushed::More => {}
             Pushed::First => {
@@ -95,7 +93,7 @@ impl Reclaimer {
                 worker::request(self, Need::Soon);
             }
             Pushed::Sealed => {
-                let backlog = self.sealed.0.fetch_add(self.batch, Relaxed) + self.batch;
+                let backlog = self.sealed.fetch_add(self.batch, Relaxed) + self.batch;
                 drop(queue);
                 self.react_to(backlog, push_back);
             }
@@ -115,7 +113,7 @@ impl Reclaimer {
     }
 
     fn has_room(&self) -> bool {
-        self.sealed.0.load(Relaxed) <= self.limit / 2
+        self.sealed.load(Relaxed) <= self.limit / 2
     }
 
     /// Waits as long as the reclaimer is making room, but only briefly for a round.
@@ -123,15 +121,15 @@ impl Reclaimer {
     fn wait_for_room(&self, backlog: usize) {
         let excess = (backlog - self.limit) as f64 / self.limit.max(1) as f64;
         loop {
-            let (progress, in_round) = (self.progress.0.load(Relaxed), lock(&self.passes).in_round);
-            let patience = if in_round {
-                ROUND_PATIENCE.mul_f64(excess.min(1.0) * self.batch as f64)
+            let (progress, in_round) = (self.progress.load(Relaxed), lock(&self.passes).in_round);
+            let timeout = if in_round {
+                ROUND_TIMEOUT.mul_f64(excess.min(1.0) * self.batch as f64)
             } else {
-                CALLBACK_PATIENCE
+                CALLBACK_TIMEOUT
             };
             let changed = |passes: &Passes| self.has_room() || passes.in_round != in_round;
-            let stuck = !self.wait_until(Deadline::after(patience), changed)
-                && self.progress.0.load(Relaxed) == progress;
+            let stuck = !self.wait_until(Deadline::after(timeout), changed)
+                && self.progress.load(Relaxed) == progress;
             if stuck || self.has_room() {
                 return;
             }
@@ -185,9 +183,9 @@ impl Reclaimer {
     /// Empties the queues. Each batch comes with the queue that it was in.
     fn take_batches(&self) -> Vec<(&Mutex<Queue>, Batch)> {
         let mut batches = Vec::new();
-        for Padded(home) in &self.queues {
+        for home in self.queues.iter().map(|queue| &**queue) {
             let mut queue = lock(home);
-            self.sealed.0.fetch_add(queue.unsealed(), Relaxed);
+            self.sealed.fetch_add(queue.unsealed(), Relaxed);
             batches.extend(queue.take().into_iter().map(|batch| (home, batch)));
         }
         batches
@@ -200,12 +198,12 @@ impl Reclaimer {
                 self.panics.fetch_add(1, Relaxed);
                 contain_panic(|| tracing::error!("a deferred callback panicked"));
             }
-            self.progress.0.store(self.progress.0.load(Relaxed) + 1, Relaxed);
+            self.progress.store(self.progress.load(Relaxed) + 1, Relaxed);
         }
         if count == self.batch {
             lock(home).reuse(batch);
         }
-        self.sealed.0.fetch_sub(count, Relaxed);
+        self.sealed.fetch_sub(count, Relaxed);
         if self.has_room() {
             self.announce(|_| ());
         }
@@ -215,9 +213,9 @@ impl Reclaimer {
         stats.panics = self.panics.load(Relaxed);
         // Open batches first: a callback that is sealed meanwhile is counted twice, not missed.
         if !self.rounds.process.forked() {
-            stats.backlog = self.queues.iter().map(|queue| lock(&queue.0).unsealed()).sum();
+            stats.backlog = self.queues.iter().map(|queue| lock(queue).unsealed()).sum();
         }
-        stats.backlog += self.sealed.0.load(Relaxed);
+        stats.backlog += self.sealed.load(Relaxed);
     }
 }
 
@@ -245,7 +243,7 @@ impl Job for Reclaimer {
         };
         if let Err(error) = outcome {
             let leaked: usize = batches.iter().map(|(_, batch)| batch.len()).sum();
-            self.sealed.0.fetch_sub(leaked, Relaxed);
+            self.sealed.fetch_sub(leaked, Relaxed);
             contain_panic(|| match error {
                 WaitError::TimedOut => {
                     tracing::warn!(leaked, "leaking callbacks: a guard was forgotten")

@@ -3,8 +3,10 @@
 use std::fmt;
 use std::ptr;
 
-use super::gate::Gate;
+use crossbeam_utils::CachePadded;
+
 use super::generation::Generation;
+use super::guard::ReadSide;
 use crate::flaw::Flaws;
 use crate::sync::atomic::AtomicPtr;
 use crate::sync::atomic::Ordering::Relaxed;
@@ -31,15 +33,11 @@ impl fmt::Display for Path {
     }
 }
 
-/// Aligned to a pair of cache lines, which processors fetch together.
-#[repr(align(128))]
-struct Slot([Generation; 2]);
-
 /// Unused entries at each end of the table, which keep other allocations off its cache lines.
 const MARGIN: usize = if cfg!(loom) { 0 } else { 128 / size_of::<usize>() };
 
 pub(crate) struct Counters {
-    slots: Vec<Slot>,
+    slots: Vec<CachePadded<[Generation; 2]>>,
     /// Each CPU's current generation. It is apart from the counters and dense, so that a reader
     /// indexes it in one instruction; only the token writes to it. Either generation is safe to
     /// join at any time, so it needs no ordering.
@@ -51,12 +49,12 @@ pub(crate) struct Counters {
 impl Counters {
     pub(crate) fn new(cpus: usize, portable: bool) -> Self {
         let rseq = Rseq::find();
-        let tuned = !portable && rseq.is_some_and(Rseq::can_count) && sys::register_membarrier();
+        let tuned = !portable && rseq.is_some_and(Rseq::can_count) && sys::register_barrier();
         let cpus = cpus.clamp(1, sys::MAX_CPUS) as u16;
-        let slots: Vec<_> =
-            (0..cpus).map(|cpu| Slot([Generation::new(cpu), Generation::new(cpu)])).collect();
+        let slots: Vec<CachePadded<[Generation; 2]>> =
+            (0..cpus).map(|cpu| [Generation::new(cpu), Generation::new(cpu)].into()).collect();
         let margin = || (0..MARGIN).map(|_| ptr::null_mut());
-        let first = slots.iter().map(|slot| ptr::from_ref(&slot.0[0]).cast_mut());
+        let first = slots.iter().map(|slot| ptr::from_ref(&slot[0]).cast_mut());
         let current = margin().chain(first).chain(margin()).map(AtomicPtr::new).collect();
         let path = if tuned { Path::Tuned } else { Path::Portable };
         Self { slots, current, rseq, path }
@@ -72,18 +70,18 @@ impl Counters {
 
     /// # Safety
     ///
-    /// The gate and its clones must not be used after `self` is dropped.
-    pub(crate) unsafe fn gate(&self) -> Gate {
+    /// The result and its clones must not be used after `self` is dropped.
+    pub(crate) unsafe fn read_side(&self) -> ReadSide {
         let tuned = self.rseq.filter(|_| self.path == Path::Tuned);
         // SAFETY: the path is tuned only if `can_count` holds; `new` and `advance` list each CPU's
         // own generations, which never move; and the caller vouches for the lifetime.
-        unsafe { Gate::new(&self.current[MARGIN..][..self.cpus()], tuned, self.rseq) }
+        unsafe { ReadSide::new(&self.current[MARGIN..][..self.cpus()], tuned, self.rseq) }
     }
 
     /// Advances `cpu` from `sequence` if its older generation is empty, by making that one
     /// current. Otherwise returns how many guards are open in it.
     pub(crate) fn advance(&self, cpu: usize, sequence: u64, flaws: Flaws) -> Result<(), u64> {
-        let older = &self.slots[cpu].0[(sequence + 1) as usize % 2];
+        let older = &self.slots[cpu][(sequence + 1) as usize % 2];
         match older.open_guards(flaws) {
             0 => self.current[MARGIN + cpu].store(ptr::from_ref(older).cast_mut(), Relaxed),
             open => return Err(open),
@@ -93,7 +91,7 @@ impl Counters {
 
     /// See [`Generation::ask_to_yield`].
     pub(crate) fn ask_to_yield(&self, cpu: usize, until: Option<u64>) {
-        for generation in &self.slots[cpu].0 {
+        for generation in self.slots[cpu].iter() {
             generation.ask_to_yield(until);
         }
     }

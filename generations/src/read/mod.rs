@@ -1,10 +1,10 @@
 //! The read side: per-CPU counters, and the guards that they count.
 
 mod counters;
-mod gate;
 mod generation;
+mod guard;
 
 pub(crate) use counters::Counters;
 pub use counters::Path;
-pub(crate) use gate::Gate;
-pub use gate::Guard;
+pub(crate) use guard::ReadSide;
+pub use guard::Guard;

@@ -1,4 +1,4 @@
-//! Takes the place of `rseq.rs` on targets that have only the portable path.
+//! The `Rseq` of every target that has only the portable path.
 
 use crate::sync::atomic::AtomicPtr;
 

@@ -34,7 +34,7 @@ pub(crate) struct Rounds {
     /// Never held across a wait or user code. It orders what each waiter did before it asked for
     /// a round before that round's start, and the round's end before the waiter's return.
     state: Mutex<State>,
-    /// Rung when a round ends or the token is put down.
+    /// Notified when a round ends or the token is put down.
     changed: Condvar,
     /// Carries the token when the waiter is a future, or has timed out.
     carrier: Worker,
@@ -177,7 +177,7 @@ impl Rounds {
             }
         };
         if give_up {
-            self.unlock_and_ring(state);
+            self.unlock_and_notify(state);
         }
         outcome
     }
@@ -208,7 +208,7 @@ impl Rounds {
             Ok(Some(stall)) => {
                 state.report_at = stall.age.saturating_mul(2);
                 state.stall_reports += 1;
-                self.unlock_and_ring(state);
+                self.unlock_and_notify(state);
                 self.report(&stall);
                 return lock(&self.state);
             }
@@ -219,14 +219,14 @@ impl Rounds {
         let first_pending = if state.refused { u64::MAX } else { state.ended + 1 };
         let pending = state.wakers.split_off(&(first_pending, 0));
         let ready = std::mem::replace(&mut state.wakers, pending);
-        self.unlock_and_ring(state);
+        self.unlock_and_notify(state);
         for waker in ready.into_values() {
             contain_panic(|| waker.wake());
         }
         lock(&self.state)
     }
 
-    fn unlock_and_ring(&self, state: MutexGuard<'_, State>) {
+    fn unlock_and_notify(&self, state: MutexGuard<'_, State>) {
         let sleepers = state.sleepers;
         drop(state);
         if sleepers > 0 {

@@ -4,6 +4,7 @@
 
 use std::time::{Duration, Instant};
 
+use crate::backoff::Backoff;
 use crate::error::WaitError;
 use crate::flaw::{Flaw, Flaws};
 use crate::read::{Counters, Path};
@@ -11,14 +12,14 @@ use crate::stats::Stall;
 use crate::sync::{Deadline, thread};
 use crate::sys;
 
-/// Guards that are running end within this time, so the carrier only spins.
-const SPIN: Duration = Duration::from_micros(4);
-/// Guards still open are probably preempted, so readers are asked to yield, up to this age.
-const YIELD: Duration = Duration::from_millis(2);
-/// If that failed, the guard was asleep or slow. Readers are then left in peace for this long.
+/// Guards that outlast the spinning are probably preempted, so readers are then asked to yield too.
+const BACKOFF: Backoff = Backoff {
+    spinning: Duration::from_micros(4),
+    yielding: Duration::from_millis(2),
+    longest_sleep: Duration::from_millis(5),
+};
+/// If yielding failed, the guard was asleep or slow. Readers are then left in peace for this long.
 const RESPITE: Duration = Duration::from_millis(40);
-/// From then on the carrier naps for an eighth of the round's age, within these bounds.
-const NAPS: [Duration; 2] = [Duration::from_micros(20), Duration::from_millis(5)];
 
 pub(super) struct Token {
     /// Each CPU's sequence number: how often it has advanced.
@@ -63,7 +64,7 @@ impl Token {
         deadline: Deadline,
     ) -> Result<Option<Stall>, WaitError> {
         let mut lag = self.poll(counters);
-        while lag.is_some_and(|lag| lag.age < SPIN) && !cfg!(loom) {
+        while lag.is_some_and(|lag| lag.age < BACKOFF.spinning) && !cfg!(loom) {
             std::hint::spin_loop();
             lag = self.poll(counters);
         }
@@ -71,11 +72,11 @@ impl Token {
             && !deadline.passed()
         {
             let now = sys::now();
-            if age < YIELD && self.may_ask_at.is_some_and(|at| at <= now) {
-                let window = (YIELD - age).min(deadline.remaining());
+            if age < BACKOFF.yielding && self.may_ask_at.is_some_and(|at| at <= now) {
+                let window = (BACKOFF.yielding - age).min(deadline.remaining());
                 lag = self.poll_while_readers_yield(counters, now + window.as_nanos() as u64);
             } else {
-                nap((age / 8).clamp(NAPS[0], NAPS[1]).min(deadline.remaining()));
+                nap(BACKOFF.sleep_after(age).min(deadline.remaining()));
                 lag = self.poll(counters);
             }
         }

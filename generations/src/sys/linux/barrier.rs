@@ -2,7 +2,7 @@
 
 use libc::{c_int, c_ulong};
 
-use super::MAX_CPUS;
+use crate::sys::MAX_CPUS;
 
 const PRIVATE_EXPEDITED: c_int = 1 << 3;
 const REGISTER_PRIVATE_EXPEDITED: c_int = 1 << 4;
@@ -13,7 +13,7 @@ fn membarrier(command: c_int) -> bool {
 }
 
 /// Tells the kernel that this process uses `membarrier`, and returns whether it works.
-pub(crate) fn register_membarrier() -> bool {
+pub(crate) fn register_barrier() -> bool {
     membarrier(REGISTER_PRIVATE_EXPEDITED) && membarrier(PRIVATE_EXPEDITED)
 }
 

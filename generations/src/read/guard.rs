@@ -1,4 +1,4 @@
-//! The gate that readers enter by, and the guard that they get.
+//! Entering a domain, and the guard that a reader gets.
 
 use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
@@ -10,7 +10,7 @@ use crate::sys::{self, Rseq};
 
 /// All that a reader needs to enter, small enough to keep in each clone of a domain.
 #[derive(Clone)]
-pub(crate) struct Gate {
+pub(crate) struct ReadSide {
     /// The table of each CPU's current generation. Its address also identifies the domain.
     current: NonNull<AtomicPtr<Generation>>,
     cpus: u32,
@@ -20,15 +20,15 @@ pub(crate) struct Gate {
     rseq: Option<Rseq>,
 }
 
-// SAFETY: a gate is a shared reference to atomics, and through them to `Generation`s.
-unsafe impl Send for Gate {}
+// SAFETY: it is a shared reference to atomics, and through them to `Generation`s.
+unsafe impl Send for ReadSide {}
 // SAFETY: as above.
-unsafe impl Sync for Gate {}
+unsafe impl Sync for ReadSide {}
 
-impl Gate {
+impl ReadSide {
     /// # Safety
     ///
-    /// As long as the gate or a clone of it is in use, `current` lives, is not empty, and points
+    /// As long as the result or a clone of it is in use, `current` lives, is not empty, and points
     /// for each CPU to a live generation of that CPU. If `tuned` is given, its `can_count()` holds.
     pub(super) unsafe fn new(
         current: &[AtomicPtr<Generation>],
@@ -50,7 +50,7 @@ impl Gate {
                 self.join_atomically()
             }
         };
-        Guard { generation, tuned, domain: current.addr().get(), gate: self }
+        Guard { generation, tuned, domain: current.addr().get(), read_side: self }
     }
 
     #[inline(always)]
@@ -76,7 +76,7 @@ impl Gate {
         }
     }
 
-    /// Panics unless `guard` came through this gate or a clone of it.
+    /// Panics unless `guard` came from this `ReadSide` or a clone of it.
     #[inline(always)]
     #[track_caller]
     pub(crate) fn check(&self, guard: &Guard<'_>) {
@@ -115,8 +115,8 @@ fn wrong_domain() -> ! {
 #[must_use = "a guard protects nothing once it is dropped"]
 pub struct Guard<'domain> {
     generation: &'domain Generation,
-    gate: &'domain Gate,
-    /// Copies of what entering loaded from the gate. Loads are what a guard's time goes on.
+    read_side: &'domain ReadSide,
+    /// Copies of what entering loaded from `read_side`. Loads are what a guard's time goes on.
     tuned: Option<Rseq>,
     domain: usize,
 }
@@ -128,16 +128,16 @@ impl Guard<'_> {
     #[inline]
     pub fn renew(&mut self) {
         // Leaving comes first because it may yield, which must not happen inside a guard.
-        // SAFETY: `tuned` is the gate's. Nothing here unwinds, so the guard is not left twice.
+        // SAFETY: `tuned` is the domain's. Nothing here unwinds, so the guard is not left twice.
         unsafe { self.generation.leave(self.tuned) };
-        self.generation = ManuallyDrop::new(self.gate.enter()).generation;
+        self.generation = ManuallyDrop::new(self.read_side.enter()).generation;
     }
 }
 
 impl Drop for Guard<'_> {
     #[inline(always)]
     fn drop(&mut self) {
-        // SAFETY: `tuned` is the gate's.
+        // SAFETY: `tuned` is the domain's.
         unsafe { self.generation.leave(self.tuned) };
     }
 }
