@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use crate::defer::{Callback, Reclaimer};
 use crate::error::WaitError;
-use crate::read::{Counters, ReadSide, Guard, Path};
+use crate::read::{Counters, Guard, Path, ReadSide};
 use crate::stats::Stats;
 use crate::sync::{Deadline, Mutex, MutexGuard, lock};
 use crate::wait::{Rounds, Settings, Ticket};

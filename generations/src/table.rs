@@ -117,8 +117,9 @@ impl<T: Send + 'static> Table<T> {
         let guard = self.domain().enter();
         let old = self.array.read(&guard);
         let (used, len) = (old.len(), (2 * old.len()).max(8));
-        let item =
-            |index| old.get(index).map_or(ptr::null_mut(), |entry: &ItemPointer<T>| entry.load(Relaxed));
+        let item = |index| {
+            old.get(index).map_or(ptr::null_mut(), |entry: &ItemPointer<T>| entry.load(Relaxed))
+        };
         let new = (0..len).map(|index| ItemPointer::new(item(index))).collect();
         drop(guard);
         self.array.replace(new);

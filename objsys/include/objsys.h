@@ -216,6 +216,15 @@ typedef struct objsys_host {
     const void *(*extension)(objsys_str name);
 } objsys_host;
 
+/* The extension OBJSYS_CPUS, for state that is kept for each CPU. An older host has none.
+ * [any thread; attach to stopping] */
+#define OBJSYS_CPUS "objsys.cpus"
+typedef struct objsys_cpus {
+    size_t size;
+    uint32_t (*current)(void);  /* The CPU that this thread was on a moment ago. */
+    uint32_t (*possible)(void); /* One more than the highest number that a CPU can have. */
+} objsys_cpus;
+
 /* [the opening thread; attach] The plugin defines this. Returning null fails the open. */
 __attribute__((visibility("default"))) const objsys_plugin *objsys_attach(const objsys_host *host);
 

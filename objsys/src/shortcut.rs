@@ -4,6 +4,9 @@ use crate::plugin::abi::{Function, Object};
 use crate::plugin::boundary::failure::Failure;
 use crate::plugin::boundary::interface::{InterfaceInfo, MethodInfo};
 use crate::plugin::boundary::shared::Reference;
+use crate::plugin::cpu::Cpus;
+
+pub const CPUS: Option<&Cpus> = None;
 
 /// A direct path that is always closed. Its functions are `unsafe` only to match the host's.
 pub struct Direct;

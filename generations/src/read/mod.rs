@@ -6,5 +6,5 @@ mod guard;
 
 pub(crate) use counters::Counters;
 pub use counters::Path;
-pub(crate) use guard::ReadSide;
 pub use guard::Guard;
+pub(crate) use guard::ReadSide;

@@ -57,7 +57,13 @@ fn write_line(line: &str) -> Result<()> {
 }
 
 pub fn complain(error: &anyhow::Error, json: bool) {
-    let message = format!("{error:#}");
+    // The messages of objsys's own errors already end with their causes.
+    let mut message = error.to_string();
+    for cause in error.chain().skip(1).map(|cause| format!(": {cause}")) {
+        if !message.ends_with(&cause) {
+            message += &cause;
+        }
+    }
     if json {
         // The line below reports the error in any case.
         _ = print_json(&serde_json::json!({ "error": message }));

@@ -1,7 +1,7 @@
 //! Why a file was refused.
 
-use std::io;
 use std::path::{Path, PathBuf};
+use std::{fmt, io};
 
 /// A file was refused, or lacks a symbol. The message names the file and the cause.
 ///
@@ -11,11 +11,22 @@ use std::path::{Path, PathBuf};
 /// let error = Snapshot::take("missing.so", None).unwrap_err();
 /// assert!(matches!(error.kind(), ErrorKind::Io(_)));
 /// ```
-#[derive(Debug, thiserror::Error)]
-#[error("cannot open {}: {kind}", path.display())]
+#[derive(Debug)]
 pub struct Error {
     path: PathBuf,
     kind: ErrorKind,
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "cannot open {}: {}", self.path.display(), self.kind)
+    }
+}
+
+impl std::error::Error for Error {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        self.kind.source()
+    }
 }
 
 impl Error {
@@ -45,7 +56,7 @@ impl Error {
 pub enum ErrorKind {
     /// The file could not be read.
     #[error("{0}")]
-    Io(io::Error),
+    Io(#[source] io::Error),
     /// The path names a folder, a FIFO, a socket or a device.
     #[error("it is not a regular file")]
     NotAFile,
@@ -80,7 +91,7 @@ pub enum ErrorKind {
     },
     /// The system refused to make the private copy.
     #[error("a private copy could not be made: {0}")]
-    Copy(io::Error),
+    Copy(#[source] io::Error),
     /// The dynamic loader refused the library, most often for a missing dependency or symbol.
     #[error("it could not be linked: {0}")]
     Link(String),

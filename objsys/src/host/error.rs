@@ -48,7 +48,12 @@ pub enum Error {
     /// The class does not implement the interface that its callers expect.
     #[error("{class} does not fit `{object}`: {mismatch}")]
     #[non_exhaustive]
-    Interface { object: String, class: String, mismatch: Mismatch },
+    Interface {
+        object: String,
+        class: String,
+        #[source]
+        mismatch: Mismatch,
+    },
 
     /// The constructor failed or panicked, or could not be given its configuration.
     #[error("cannot construct `{object}`: {message}")]
@@ -90,7 +95,11 @@ pub enum Error {
     /// A class was updated, but for these objects, which were created while that was under way.
     #[error("the class is updated, except for {}: {cause}", list(left_behind))]
     #[non_exhaustive]
-    PartlyUpdated { left_behind: Vec<String>, cause: Box<Error> },
+    PartlyUpdated {
+        left_behind: Vec<String>,
+        #[source]
+        cause: Box<Error>,
+    },
 
     /// A wait ended with a version not destroyed, or its code still mapped.
     #[error("`{object}` is retired but not gone: {}", list(holders))]

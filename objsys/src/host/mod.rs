@@ -1,5 +1,6 @@
 //! The host: the registry, its objects, and the swaps between their versions.
 
+pub(crate) mod cpus;
 pub(crate) mod error;
 pub(crate) mod events;
 #[expect(unsafe_code, reason = "it loads code")]

@@ -4,3 +4,6 @@
 //! `../shortcut.rs` in its place.
 
 pub use crate::host::object::Direct;
+use crate::plugin::cpu::Cpus;
+
+pub const CPUS: Option<&Cpus> = Some(&crate::host::cpus::TABLE);

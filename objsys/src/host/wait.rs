@@ -4,16 +4,20 @@
 //! off the call path, and cannot lose a wake-up.
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::thread;
 use std::time::{Duration, Instant};
 
-/// How long a wait spins, since a call that is running ends sooner than a yield could.
-const SPINNING: Duration = Duration::from_micros(2);
+use generations::__private as shared;
+
 /// How long a wait yields before it starts to sleep. Most end sooner than a sleep could.
 pub const YIELDING: Duration = Duration::from_micros(100);
-const LONGEST_SLEEP: Duration = Duration::from_millis(2);
 
-/// Pauses that lengthen with the wait, so that they add at most an eighth to it.
+const PAUSES: shared::Backoff = shared::Backoff {
+    spinning: Duration::from_micros(2),
+    yielding: YIELDING,
+    longest_sleep: Duration::from_millis(2),
+};
+
+/// One wait, whose pauses lengthen as it goes on.
 pub struct Backoff(Instant);
 
 impl Backoff {
@@ -22,11 +26,7 @@ impl Backoff {
     }
 
     pub fn pause(&self) {
-        match self.0.elapsed() {
-            waited if waited < SPINNING => std::hint::spin_loop(),
-            waited if waited < YIELDING => thread::yield_now(),
-            waited => thread::sleep(LONGEST_SLEEP.min(waited / 8)),
-        }
+        PAUSES.pause(self.0.elapsed());
     }
 }
 

@@ -4,6 +4,8 @@ use std::fmt;
 use std::num::NonZeroU32;
 use std::sync::OnceLock;
 
+use crossbeam_utils::CachePadded;
+
 use crate::plugin::cpu;
 
 /// The state of a clustered object: a representative for each CPU, or for each group of CPUs.
@@ -28,14 +30,10 @@ use crate::plugin::cpu;
 pub struct Clustered<T> {
     cpus_per_group: NonZeroU32,
     /// One for each group. The table is made on first use too.
-    places: OnceLock<Box<[LazyRepresentative<T>]>>,
+    entries: OnceLock<Box<[LazyRepresentative<T>]>>,
 }
 
-type LazyRepresentative<T> = OnceLock<Box<Padded<T>>>;
-
-/// Two cache lines, since processors fetch them in pairs.
-#[repr(align(128))]
-struct Padded<T>(T);
+type LazyRepresentative<T> = OnceLock<Box<CachePadded<T>>>;
 
 impl<T> Clustered<T> {
     /// One representative for each CPU.
@@ -45,7 +43,7 @@ impl<T> Clustered<T> {
 
     /// One representative for each run of `cpus` CPU numbers: fewer to visit, and more to share.
     pub const fn grouped(cpus: NonZeroU32) -> Self {
-        Self { cpus_per_group: cpus, places: OnceLock::new() }
+        Self { cpus_per_group: cpus, entries: OnceLock::new() }
     }
 
     /// The representative of the CPU that this thread is on.
@@ -68,27 +66,27 @@ impl<T> Clustered<T> {
     /// Others may be changing them. In [`save`](crate::Transfer::save) no call is, so a total taken
     /// there is exact.
     pub fn iter(&self) -> impl Iterator<Item = &T> {
-        let places = self.places.get().into_iter().flatten();
-        places.filter_map(|place| Some(&place.get()?.0))
+        let entries = self.entries.get().into_iter().flatten();
+        entries.filter_map(|entry| Some(&***entry.get()?))
     }
 
     /// [`iter`](Self::iter), with exclusive access.
     pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut T> {
-        let places = self.places.get_mut().into_iter().flatten();
-        places.filter_map(|place| Some(&mut place.get_mut()?.0))
+        let entries = self.entries.get_mut().into_iter().flatten();
+        entries.filter_map(|entry| Some(&mut ***entry.get_mut()?))
     }
 
     /// The steps from `cpu` to the result are few, since a caller's atomic has to wait for them.
     #[inline]
     fn on_cpu(&self, cpu: u32, cpus: impl FnOnce() -> u32, make: impl FnOnce() -> T) -> &T {
         let size = self.cpus_per_group;
-        let places = self.places.get_or_init(|| {
+        let entries = self.entries.get_or_init(|| {
             (0..cpus().max(1).div_ceil(size.get())).map(|_| OnceLock::new()).collect()
         });
         let group = if size == NonZeroU32::MIN { cpu } else { group_of(cpu, size) } as usize;
-        // If the numbers have gaps, some are past the table. They share the places of others.
-        let place = places.get(group).unwrap_or_else(|| &places[group % places.len()]);
-        &place.get_or_init(|| Box::new(Padded(make()))).0
+        // If the numbers have gaps, some are past the table. They share the entries of others.
+        let entry = entries.get(group).unwrap_or_else(|| &entries[group % entries.len()]);
+        entry.get_or_init(|| Box::new(CachePadded::new(make())))
     }
 }
 
@@ -137,7 +135,7 @@ mod tests {
     }
 
     #[test]
-    fn cpus_beyond_the_table_share_the_places_of_others() {
+    fn cpus_beyond_the_table_share_the_entries_of_others() {
         assert_eq!(firsts(Clustered::new(), &[8191, 8192, u32::MAX]), [8192, 8191]);
     }
 }

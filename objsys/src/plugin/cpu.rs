@@ -1,22 +1,80 @@
-//! Where a thread runs. Plugins use this too, so it does without the `libc` crate.
+//! Where a thread runs. Only a host asks the operating system; a plugin asks its host.
 
-use std::ffi::c_int;
+use std::cell::Cell;
+use std::num::NonZeroUsize;
 use std::sync::OnceLock;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 
-// SAFETY: they have these signatures, and no preconditions.
-unsafe extern "C" {
-    safe fn sched_getcpu() -> c_int;
-    safe fn get_nprocs_conf() -> c_int;
+use crate::plugin::abi::table::Table;
+use crate::plugin::boundary::link;
+use crate::shortcut;
+
+/// The name of the host's extension. `objsys.h` declares it for C.
+pub const NAME: &str = "objsys.cpus";
+
+/// The host's extension that numbers CPUs.
+#[repr(C)]
+pub struct Cpus {
+    pub size: usize,
+    /// The CPU that this thread was on a moment ago.
+    pub current: extern "C" fn() -> u32,
+    /// One more than the highest number that a CPU of this machine can have.
+    pub possible: extern "C" fn() -> u32,
 }
 
-/// The CPU that this thread was on a moment ago, or 0 if the kernel will not say.
+// SAFETY: it is `repr(C)`, and begins with its size. All of its fields are required.
+unsafe impl Table for Cpus {
+    const REQUIRED: usize = 3 * size_of::<usize>();
+}
+
+/// The CPU that this thread was on a moment ago. Any number is correct, if slower.
 #[inline]
-pub(crate) fn current() -> u32 {
-    sched_getcpu().try_into().unwrap_or(0)
+pub fn current() -> u32 {
+    (cpus().current)()
 }
 
 /// How many CPUs the machine can have.
-pub(crate) fn possible() -> u32 {
-    static POSSIBLE: OnceLock<u32> = OnceLock::new();
-    *POSSIBLE.get_or_init(|| get_nprocs_conf().try_into().unwrap_or(1))
+pub fn possible() -> u32 {
+    (cpus().possible)()
+}
+
+#[inline]
+fn cpus() -> &'static Cpus {
+    static FOUND: OnceLock<Cpus> = OnceLock::new();
+    // SAFETY: this is the name of that table.
+    let find = || unsafe { link::extension(NAME) }.unwrap_or(BY_THREAD);
+    shortcut::CPUS.unwrap_or_else(|| FOUND.get_or_init(find))
+}
+
+/// For an older host, or none: threads are dealt out in turn, as if each stayed on one CPU.
+const BY_THREAD: Cpus =
+    Cpus { size: size_of::<Cpus>(), current: number_of_thread, possible: parallelism };
+
+extern "C" fn number_of_thread() -> u32 {
+    static THREADS: AtomicU32 = AtomicU32::new(0);
+    thread_local! {
+        /// It has no destructor, so it does not delay an unload.
+        static NUMBER: Cell<Option<u32>> = const { Cell::new(None) };
+    }
+    NUMBER.get().unwrap_or_else(|| {
+        let number = THREADS.fetch_add(1, Relaxed) % parallelism();
+        NUMBER.set(Some(number));
+        number
+    })
+}
+
+extern "C" fn parallelism() -> u32 {
+    static COUNT: OnceLock<u32> = OnceLock::new();
+    *COUNT.get_or_init(|| std::thread::available_parallelism().map_or(1, NonZeroUsize::get) as u32)
+}
+
+#[test]
+fn without_a_host_each_thread_keeps_one_number_and_all_are_used() {
+    let numbers = (0..parallelism()).map(|_| {
+        let ask_twice = || [(BY_THREAD.current)(), (BY_THREAD.current)()];
+        std::thread::spawn(ask_twice).join().unwrap()
+    });
+    let expected = (0..parallelism()).map(|number| [number; 2]);
+    assert_eq!(Vec::from_iter(numbers), Vec::from_iter(expected));
 }

@@ -9,8 +9,8 @@ pub(crate) mod boundary;
 #[expect(missing_docs, unsafe_code, reason = "it speaks the ABI, and the macros use it")]
 pub(crate) mod class;
 pub(crate) mod clustered;
-#[expect(unsafe_code)]
-mod cpu;
+#[expect(unsafe_code, reason = "it reads the host's table")]
+pub(crate) mod cpu;
 #[expect(missing_docs, unsafe_code, reason = "it speaks the ABI, and the macros use it")]
 pub(crate) mod handle;
 #[cfg(any(feature = "host", feature = "logging"))]

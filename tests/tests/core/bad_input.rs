@@ -35,6 +35,9 @@ fn a_missing_file() {
     assert!(
         matches!(error.kind(), OpenErrorKind::Io(cause) if cause.kind() == ErrorKind::NotFound)
     );
+    let error = Error::from(error);
+    let source = std::error::Error::source(&error).and_then(|it| it.downcast_ref());
+    assert_eq!(source.map(std::io::Error::kind), Some(ErrorKind::NotFound));
 }
 
 #[test]

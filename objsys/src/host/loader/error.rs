@@ -1,16 +1,27 @@
 //! Why a file was refused.
 
-use std::io;
 use std::path::{Path, PathBuf};
+use std::{fmt, io};
 
 use objsys_loader::ErrorKind;
 
 /// A file could not be opened as a plugin. The message names the file and the cause.
-#[derive(Debug, thiserror::Error)]
-#[error("cannot open {}: {kind}", path.display())]
+#[derive(Debug)]
 pub struct OpenError {
     path: PathBuf,
     kind: OpenErrorKind,
+}
+
+impl fmt::Display for OpenError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "cannot open {}: {}", self.path.display(), self.kind)
+    }
+}
+
+impl std::error::Error for OpenError {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        self.kind.source()
+    }
 }
 
 impl OpenError {
@@ -56,7 +67,7 @@ impl OpenError {
 pub enum OpenErrorKind {
     /// The file could not be read.
     #[error("{0}")]
-    Io(io::Error),
+    Io(#[source] io::Error),
     /// The path names a folder, a FIFO, a socket or a device.
     #[error("it is not a regular file")]
     NotAFile,
@@ -91,7 +102,7 @@ pub enum OpenErrorKind {
     },
     /// The system refused to make the private copy.
     #[error("a private copy could not be made: {0}")]
-    Snapshot(io::Error),
+    Snapshot(#[source] io::Error),
     /// The dynamic loader refused the library, most often for a missing dependency or symbol.
     #[error("it could not be linked: {0}")]
     Link(String),

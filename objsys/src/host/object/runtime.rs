@@ -2,6 +2,7 @@
 
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
 
+use generations::__private::Process;
 use generations::Domain;
 
 use super::interposer::AttachedSet;
@@ -18,7 +19,7 @@ pub struct Runtime {
     pub retired: RetiredSet,
     pub interposers: AttachedSet,
     control: Mutex<()>,
-    process: u32,
+    process: Process,
 }
 
 /// The right to change the registry's slots. No plugin's or user's code runs under it.
@@ -36,7 +37,7 @@ impl Runtime {
             retired,
             interposers: AttachedSet::default(),
             control: Mutex::new(()),
-            process: std::process::id(),
+            process: Process::current(),
         }
     }
 
@@ -46,7 +47,7 @@ impl Runtime {
 
     /// In a forked child, any lock may belong to a thread that is gone.
     pub fn forked(&self) -> bool {
-        self.process != std::process::id()
+        self.process.forked()
     }
 
     /// The first step of everything that changes the registry or waits on it.

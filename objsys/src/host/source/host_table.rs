@@ -4,9 +4,10 @@ use std::ffi::c_void;
 use std::ptr;
 
 use crate::host::loader::{self, HoldKind, LibraryHold};
-use crate::host::logging;
+use crate::host::{cpus, logging};
 use crate::plugin::abi::{self, Handle, Host, Object, Slice};
 use crate::plugin::boundary::shared;
+use crate::plugin::cpu;
 
 pub static HOST: Host =
     Host { size: size_of::<Host>(), share, hold, release, release_at_thread_exit, extension };
@@ -51,6 +52,7 @@ unsafe extern "C" fn extension(name: Slice) -> *const c_void {
     // SAFETY: the ABI lends the name for the call.
     match str::from_utf8(unsafe { name.items() }) {
         Ok(abi::logging::NAME) => ptr::from_ref(&logging::TABLE).cast(),
+        Ok(cpu::NAME) => ptr::from_ref(&cpus::TABLE).cast(),
         _ => ptr::null(),
     }
 }

@@ -92,10 +92,15 @@ impl Failure {
     }
 }
 
-/// An error's message, followed by those of its sources.
+/// An error's message, followed by those of its sources that it does not already end with.
 pub fn describe(error: &dyn Error) -> String {
     let chain = std::iter::successors(Some(error), |error| (*error).source());
-    chain.map(ToString::to_string).collect::<Vec<_>>().join(": ")
+    let messages = chain.map(ToString::to_string);
+    let join = |text: String, cause: String| match text.ends_with(&format!(": {cause}")) {
+        true => text,
+        false => format!("{text}: {cause}"),
+    };
+    messages.reduce(join).unwrap_or_default()
 }
 
 /// Runs `work`, and turns a panic into a failure.

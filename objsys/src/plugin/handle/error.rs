@@ -50,7 +50,17 @@ pub enum CallError {
         method: &'static str,
         /// What went wrong.
         message: String,
+        #[doc(hidden)]
+        cause: Cause,
     },
+}
+
+/// What lies behind [`CallError::Failed`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    /// The method asked for a restart, and this call could not be made again.
+    Restart,
+    Other,
 }
 
 /// What a restart comes to if nothing above it can make the call again.
@@ -62,8 +72,11 @@ impl CallError {
             (Fault::UNLOADED, _) => Self::Unloaded { object, method },
             (Fault::PANICKED, message) => Self::Panicked { object, method, message },
             (Fault::REFUSED, message) => Self::Refused { object, method, message },
-            (Fault::RESTART, _) => Self::Failed { object, method, message: CANNOT_RESTART.into() },
-            (_, message) => Self::Failed { object, method, message },
+            (Fault::RESTART, _) => {
+                let message = CANNOT_RESTART.into();
+                Self::Failed { object, method, message, cause: Cause::Restart }
+            }
+            (_, message) => Self::Failed { object, method, message, cause: Cause::Other },
         }
     }
 }
@@ -72,7 +85,7 @@ impl CallError {
 pub fn or_unwind<T>(result: Result<T, CallError>) -> T {
     result.unwrap_or_else(|error| match error {
         CallError::Panicked { message, .. } => Failure::new(Fault::PANICKED, message).unwind(),
-        CallError::Failed { message, .. } if message == CANNOT_RESTART => {
+        CallError::Failed { message, cause: Cause::Restart, .. } => {
             Failure::new(Fault::RESTART, message).unwind()
         }
         error => Failure::failed(error).unwind(),

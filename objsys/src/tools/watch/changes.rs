@@ -1,11 +1,12 @@
 //! Wakes a watcher when the kernel says that one of its files may have changed.
 
 use std::collections::{BTreeSet, HashMap};
+use std::mem;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::Instant;
-use std::{mem, process};
 
+use generations::__private::Process;
 use notify::event::{AccessKind, AccessMode, EventKind, ModifyKind};
 use notify::{Config, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher as _};
 
@@ -163,19 +164,19 @@ impl Monitor {
     }
 
     pub fn stopper(&self) -> Stopper {
-        Stopper { shared: self.shared.clone(), process: process::id() }
+        Stopper { shared: self.shared.clone(), process: Process::current() }
     }
 }
 
 pub struct Stopper {
     shared: Arc<Shared>,
-    process: u32,
+    process: Process,
 }
 
 impl Stopper {
     /// Returns `false` in a forked child, where the lock may be held for ever.
     pub fn stop(&self) -> bool {
-        let ours = self.process == process::id();
+        let ours = !self.process.forked();
         if ours {
             lock(&self.shared.state).stopped = true;
             self.shared.changed.notify_one();

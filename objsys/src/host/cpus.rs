@@ -1,0 +1,19 @@
+//! The extension that tells plugins, and the host's own clustered objects, where a thread runs.
+
+use std::sync::OnceLock;
+
+use generations::__private::{current_cpu, possible_cpus};
+
+use crate::plugin::cpu::Cpus;
+
+pub static TABLE: Cpus = Cpus { size: size_of::<Cpus>(), current, possible };
+
+extern "C" fn current() -> u32 {
+    current_cpu() as u32
+}
+
+extern "C" fn possible() -> u32 {
+    // Counting them reads a file.
+    static POSSIBLE: OnceLock<u32> = OnceLock::new();
+    *POSSIBLE.get_or_init(|| possible_cpus() as u32)
+}
