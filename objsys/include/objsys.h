@@ -166,7 +166,8 @@ typedef struct objsys_creation {
 enum {
     OBJSYS_SWAP_WAITING = 1,   /* A swap waits for blocking calls to end. They can restart. */
     OBJSYS_SWAP_WITHDRAWN = 2, /* That swap has stopped waiting, and this version serves on. */
-    OBJSYS_RETIRING = 3        /* Stop threads and let sleepers restart. No notice follows. */
+    OBJSYS_RETIRING = 3,       /* Stop threads and let sleepers restart. No notice follows. */
+    OBJSYS_BEFORE_SAVE = 4     /* All calls are out. Let workers finish; `save` comes next. */
 };
 
 /* Static. `save` and `restore` are set exactly if the class has a state in the manifest. */

@@ -8,6 +8,10 @@ use crate::plugin::cpu::Cpus;
 
 pub const CPUS: Option<&Cpus> = None;
 
+pub fn count_new_object() -> Option<Box<dyn Send + Sync>> {
+    None
+}
+
 /// A direct path that is always closed. Its functions are `unsafe` only to match the host's.
 pub struct Direct;
 

@@ -5,10 +5,14 @@ use std::time::Duration;
 
 use serde::Serialize;
 
+use crate::host::events::Delays;
 use crate::host::loader::{Holder, OpenError};
 use crate::host::manifest::Mismatch;
 
-/// Why an operation on a [`Registry`](crate::Registry) failed. What was serving serves on.
+/// Why an operation on a [`Registry`](crate::Registry) failed.
+///
+/// After a swap that failed, the old versions go on serving. The one exception is
+/// [`PartlyUpdated`](Self::PartlyUpdated), after which only the objects that it names are old.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 #[expect(missing_docs, reason = "each message shows what its fields are")]
@@ -70,30 +74,39 @@ pub enum Error {
     /// The old version failed to save its state.
     #[error("cannot save the state of `{object}`: {message}")]
     #[non_exhaustive]
-    Save { object: String, message: String },
+    Save { object: String, message: String, delays: Delays },
 
     /// The new version failed to restore the state.
     #[error("the new version of `{object}` cannot restore its state: {message}")]
     #[non_exhaustive]
-    Restore { object: String, message: String },
+    Restore { object: String, message: String, delays: Delays },
 
     /// The new version failed the swap's [check](crate::SwapOptions::check).
     #[error("the new version of `{object}` failed its check: {message}")]
     #[non_exhaustive]
-    Rejected { object: String, message: String },
+    Rejected { object: String, message: String, delays: Delays },
 
-    /// The swap reached its deadline, in this phase.
-    #[error("the swap of `{object}` reached its deadline of {deadline:?}: {}", phase.obstacle())]
+    /// The swap reached its deadline in this phase, or saw that it could not succeed by then.
+    ///
+    /// `needed_pause` is set if the state could not be carried within the pause that is allowed.
+    #[error("the swap of `{object}` {}", timeout(*deadline, *phase, *needed_pause))]
     #[non_exhaustive]
-    TimedOut { object: String, deadline: Duration, phase: Phase },
+    TimedOut {
+        object: String,
+        deadline: Duration,
+        phase: Phase,
+        needed_pause: Option<Duration>,
+        delays: Delays,
+    },
 
     /// A swap that carries state was started from inside a call that it would have to wait for.
     #[error("cannot swap `{object}` from inside a call to it; use `Registry::start_swap`")]
     #[non_exhaustive]
     InsideCall { object: String },
 
-    /// A class was updated, but for these objects, which were created while that was under way.
-    #[error("the class is updated, except for {}: {cause}", list(left_behind))]
+    /// Some objects were swapped, and these were not. They were created during their class's
+    /// update, or a [lazy](crate::SwapOptions::lazy) swap left them behind.
+    #[error("the objects are updated, except for {}: {cause}", first_few(left_behind))]
     #[non_exhaustive]
     PartlyUpdated {
         left_behind: Vec<String>,
@@ -123,6 +136,69 @@ pub enum Error {
     #[error("{message}")]
     #[non_exhaustive]
     System { message: String },
+
+    /// The new version did not read these fields of the saved state, and the swap was told to
+    /// [refuse](crate::SwapOptions::refuse_unread_fields) that.
+    #[error("the new version of `{object}` would lose these fields of its state: {}", list(fields))]
+    #[non_exhaustive]
+    UnreadFields { object: String, fields: Vec<String>, delays: Delays },
+}
+
+impl Error {
+    /// How a swap that failed after it had begun to wait for calls delayed them.
+    ///
+    /// The registry's `SwapFailed` [event](crate::status::EventKind) has this for every error.
+    pub fn delays(&self) -> Option<Delays> {
+        match self {
+            Self::Save { delays, .. }
+            | Self::Restore { delays, .. }
+            | Self::Rejected { delays, .. }
+            | Self::UnreadFields { delays, .. }
+            | Self::TimedOut { delays, .. } => Some(*delays),
+            Self::PartlyUpdated { cause, .. } => cause.delays(),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn set_delays(&mut self, all: Delays) {
+        match self {
+            Self::Save { delays, .. }
+            | Self::Restore { delays, .. }
+            | Self::Rejected { delays, .. }
+            | Self::UnreadFields { delays, .. }
+            | Self::TimedOut { delays, .. } => *delays = all,
+            Self::PartlyUpdated { cause, .. } => cause.set_delays(all),
+            _ => {}
+        }
+    }
+
+    pub(crate) fn timed_out(
+        object: String,
+        deadline: Duration,
+        phase: Phase,
+        needed_pause: Option<Duration>,
+    ) -> Self {
+        Self::TimedOut { object, deadline, phase, needed_pause, delays: Delays::default() }
+    }
+
+    pub(crate) fn system(cause: impl Display) -> Self {
+        Self::System { message: cause.to_string() }
+    }
+
+    pub(crate) fn no_thread(cause: std::io::Error) -> Self {
+        Self::system(format_args!("cannot start a thread: {cause}"))
+    }
+}
+
+fn timeout(deadline: Duration, phase: Phase, needed_pause: Option<Duration>) -> String {
+    match needed_pause {
+        None => format!("reached its deadline of {deadline:?}: {}", phase.obstacle()),
+        Some(pause) => format!(
+            "gave up: carrying its state needs a pause of about {pause:.1?}, which `max_pause`, \
+             `max_delay` or the deadline does not allow; raise them, keep the state in a `Store`, \
+             or update a class with `SwapOptions::lazy`"
+        ),
+    }
 }
 
 /// A step of a swap. Only a swap that carries state takes those from `Forward` to `Transfer`.
@@ -136,20 +212,23 @@ pub enum Phase {
     Prepare,
     /// Waiting for a grace period, after which every call is counted.
     Forward,
-    /// Waiting for blocking and async calls. New ones are held back; short calls flow.
+    /// Waiting for blocking and async calls. New ones may be delayed; short calls flow.
     Drain,
-    /// Waiting for short calls. All new calls are held back.
+    /// Waiting for short calls. All new calls are delayed.
     Block,
-    /// Saving, restoring and checking. All new calls are held back.
+    /// Saving, restoring and checking. All new calls are delayed.
     Transfer,
     /// Serving from the old version, between one attempt and the next.
     Retry,
     /// Publishing the new version.
     Complete,
+    /// Waiting, before `Forward`, for [objects](crate::SwapOptions::wait_for_objects) that the old
+    /// version has returned. Nobody is delayed.
+    Objects,
 }
 
 impl Phase {
-    pub(crate) const COUNT: usize = Self::Complete as usize + 1;
+    pub(crate) const COUNT: usize = Self::Objects as usize + 1;
 
     fn obstacle(self) -> &'static str {
         match self {
@@ -158,12 +237,15 @@ impl Phase {
                 "a short call or a pinned handle in its registry has not ended; \
                  if the swap was started from inside a call, use `Registry::start_swap`"
             }
-            Self::Drain => "a blocking or async call never came out",
+            Self::Drain => {
+                "a blocking or async call never came out, or they overlap for longer than \
+                 the deadline or `max_delay` allows"
+            }
             Self::Block => "its short calls were never all out at once",
             Self::Transfer => {
-                "carrying its state takes longer than callers may be paused; \
-                 see `SwapOptions::max_pause`"
+                "calls got in while its state was being carried; see `SwapOptions::max_pause`"
             }
+            Self::Objects => "an object that it returned has not been dropped",
             Self::Prepare | Self::Retry | Self::Complete => "it ran out of time",
         }
     }
@@ -177,4 +259,14 @@ impl Display for Phase {
 
 pub(crate) fn list(items: &[impl Display]) -> String {
     items.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ")
+}
+
+/// [`list`], cut short if there are many.
+fn first_few(items: &[impl Display]) -> String {
+    match items.split_at_checked(10) {
+        Some((first, rest)) if !rest.is_empty() => {
+            format!("{} and {} more", list(first), rest.len())
+        }
+        _ => list(items),
+    }
 }

@@ -7,3 +7,8 @@ pub use crate::host::object::Direct;
 use crate::plugin::cpu::Cpus;
 
 pub const CPUS: Option<&Cpus> = Some(&crate::host::cpus::TABLE);
+
+/// Counts an object of the host's own for the version whose method is making it.
+pub fn count_new_object() -> Option<Box<dyn Send + Sync>> {
+    Some(Box::new(crate::host::object::HandedOutObject::new(false)?))
+}

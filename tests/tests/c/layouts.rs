@@ -86,6 +86,7 @@ fn every_table_and_constant_is_the_same_in_c() {
         OBJSYS_SWAP_WAITING = notice::SWAP_WAITING,
         OBJSYS_SWAP_WITHDRAWN = notice::SWAP_WITHDRAWN,
         OBJSYS_RETIRING = notice::RETIRING,
+        OBJSYS_BEFORE_SAVE = notice::BEFORE_SAVE,
         OBJSYS_FIELD_FORMATTED = kind::FORMATTED,
         OBJSYS_FIELD_STR = kind::STR,
         OBJSYS_FIELD_BYTES = kind::BYTES,

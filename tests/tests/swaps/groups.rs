@@ -49,7 +49,7 @@ fn no_member_goes_ahead_while_another_has_a_call_inside() {
     let (registry, clients) = load();
     let call = Parked::blocking(&clients[1]);
     let swap = registry.start_swap_group(members(2), &patient());
-    wait_for_phase(&registry, Phase::Retry);
+    wait_for_phase(&registry, Phase::Drain);
     assert_eq!(editions(&clients), [1; 3]);
     call.finish();
     swap.wait().unwrap();

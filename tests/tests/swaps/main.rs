@@ -1,12 +1,15 @@
 //! The object model: swaps, groups, classes, clustered objects, interposers, status and events.
 
 mod account;
+mod beyond_bytes;
+mod busy;
 mod classes;
 mod clustered;
 mod cycles;
 mod failures;
 mod groups;
 mod interposers;
+mod lazy;
 mod mediator;
 mod options;
 mod rivals;
@@ -15,3 +18,4 @@ mod sleepers;
 mod state;
 mod status;
 mod support;
+mod unpolled;

@@ -13,7 +13,6 @@ use crate::support::*;
 
 #[test]
 fn default_options_succeed_under_overlapping_blocking_calls() {
-    // The longer calls outlast the first attempt.
     for millis in [2, 200] {
         let (registry, a) = registry_with(edition(1));
         let call = |caller: usize| {
@@ -148,7 +147,7 @@ fn a_sleeper_that_never_comes_out_ends_the_swap_while_the_old_version_serves() {
     let made = under_load(3, call, || {
         let began = Instant::now();
         let swap = registry.start_swap("a", edition(2), &patient().deadline(DEADLINE));
-        wait_for_swap(&registry, |swap| swap.held > 0);
+        wait_for_phase(&registry, Phase::Drain);
         let before = *served.lock().unwrap();
         // One call of each kind may have been under way already.
         eventually("every kind of call is served", || {

@@ -1,5 +1,6 @@
 //! What has happened in a registry.
 
+mod delays;
 mod journal;
 
 use std::fmt::{self, Display, Formatter};
@@ -8,6 +9,7 @@ use std::time::{Duration, SystemTime};
 
 use serde::Serialize;
 
+pub use delays::Delays;
 pub use journal::Journal;
 
 /// One step in the life of a registry's objects and libraries.
@@ -37,7 +39,7 @@ pub enum EventKind {
     Swapped { object: String, version: u64, origin: Origin },
     /// A swap failed, and the old version serves on. For a group, `object` is its first.
     #[non_exhaustive]
-    SwapFailed { object: String, error: String },
+    SwapFailed { object: String, error: String, delays: Delays },
     /// An object was unloaded.
     #[non_exhaustive]
     Unloaded { object: String },
@@ -49,6 +51,9 @@ pub enum EventKind {
     Unmapped { path: PathBuf },
     /// A grace period is taking too long.
     Stalled(Stall),
+    /// A configuration was given to a class that takes none.
+    #[non_exhaustive]
+    ConfigIgnored { object: String, origin: Origin },
 }
 
 /// A grace period that is waiting for short calls which have not ended.
@@ -128,7 +133,9 @@ impl Display for Event {
             EventKind::Swapped { object, version, origin } => {
                 write!(f, "swapped `{object}` to version {version}, from {origin}")
             }
-            EventKind::SwapFailed { error, .. } => write!(f, "swap failed: {error}"),
+            EventKind::SwapFailed { error, delays, .. } => {
+                write!(f, "swap failed: {error}; {delays}")
+            }
             EventKind::Unloaded { object } => write!(f, "unloaded `{object}`"),
             EventKind::Destroyed { object, version, error } => {
                 write!(f, "destroyed version {version} of `{object}`")?;
@@ -136,6 +143,9 @@ impl Display for Event {
             }
             EventKind::Unmapped { path } => write!(f, "unmapped {}", path.display()),
             EventKind::Stalled(stall) => stall.fmt(f),
+            EventKind::ConfigIgnored { object, origin } => {
+                write!(f, "ignored the configuration of `{object}`, since {origin} takes none")
+            }
         }
     }
 }

@@ -1,13 +1,14 @@
 //! The call path for an object with no swap under way and no interposer.
 
 use std::hint::{assert_unchecked, cold_path};
+use std::mem::needs_drop;
 use std::ptr::{self, NonNull};
 use std::sync::atomic::AtomicPtr;
-use std::sync::atomic::Ordering::Acquire;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
 use generations::{Domain, Guard, Path};
 
-use super::inside::run_inside;
+use super::inside::{run_inside, run_inside_short};
 use super::ops::slot_of;
 use super::version::{Hold, Version};
 use crate::plugin::abi::{Function, Object};
@@ -107,7 +108,9 @@ impl Direct {
         // SAFETY: a guard is held, and the slot binds its versions to `method`'s interface.
         let result = unsafe {
             let version = self.current()?.as_ref();
-            call(&version.object, version.function(method))
+            let call = || call(&version.object, version.function(method));
+            // A result with no destructor has no object in it.
+            if needs_drop::<R>() { run_inside_short(version, call) } else { call() }
         };
         // Each outcome leaves by itself, so that a success is not tested a second time.
         match result {
@@ -136,7 +139,11 @@ impl Direct {
     ) -> Option<R> {
         let guard = self.enter()?;
         // SAFETY: under the guard, the route that published the version still counts it.
-        let version = unsafe { Hold::from_counted(self.current()?) };
+        let version = unsafe {
+            // A swap can leave the path open for short calls while its gate sees the long ones.
+            let ungated = |it: &NonNull<Version>| it.as_ref().gate.load(Relaxed) == 0;
+            Hold::from_counted(self.current().filter(ungated)?)
+        };
         drop(guard);
         // SAFETY: the slot binds its versions to `method`'s interface.
         let function = unsafe { version.function(method) };

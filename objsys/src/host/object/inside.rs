@@ -1,7 +1,7 @@
 //! Which versions the current thread is inside, so that a swap can let its nested calls through.
 //!
-//! Short calls on the direct path are not recorded: a swap waits them out with a grace period
-//! before it holds anything back.
+//! A swap waits out the short calls on the direct path with a grace period, so it needs no record of
+//! them. Only those that may return an object are recorded, to count it for their version.
 
 use std::cell::Cell;
 use std::ptr;
@@ -32,6 +32,7 @@ pub fn run_inside<R>(version: &Version, call: impl FnOnce() -> R) -> R {
     run(version, false, call)
 }
 
+#[inline]
 pub fn run_inside_short<R>(version: &Version, call: impl FnOnce() -> R) -> R {
     run(version, true, call)
 }
@@ -44,8 +45,14 @@ fn run<R>(version: &Version, short: bool, call: impl FnOnce() -> R) -> R {
 }
 
 /// A number that no other live thread has.
-pub fn thread_mark() -> usize {
-    INNERMOST.with(|innermost| ptr::from_ref(innermost).addr())
+pub fn thread_number() -> u64 {
+    INNERMOST.with(|innermost| ptr::from_ref(innermost).addr() as u64)
+}
+
+/// Shows `look` the version that this thread entered last, if it is inside one.
+pub fn with_innermost<R>(look: impl FnOnce(&Version) -> R) -> Option<R> {
+    // SAFETY: a frame is on the list only while `run` borrows it and its version.
+    unsafe { INNERMOST.get().as_ref().map(|frame| look(&*frame.version)) }
 }
 
 /// Whether this thread is inside a call to a version that `matches`.

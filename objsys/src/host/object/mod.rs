@@ -7,9 +7,11 @@
 mod blueprint;
 mod direct;
 mod gate;
+mod handed_out;
 mod inside;
 mod interposer;
 mod ops;
+mod policy;
 mod record;
 mod retired;
 mod routed;
@@ -20,14 +22,16 @@ mod version;
 
 pub use blueprint::{Blueprint, Code, Functions};
 pub use direct::Direct;
-pub use gate::{Gate, Marks, Released};
+pub use gate::{Arrival, Gate, Quiet, State as GateState, WaitList, Wakers};
+pub use handed_out::HandedOutObject;
 pub use inside::is_inside;
 pub use interposer::{Call, CallOutcome, Interposer, Refusal};
 pub use ops::{new_slot, reference_to};
+pub use policy::{Bounds, Stage};
 pub use record::ObjectRecord;
 pub use retired::Retired;
 pub use runtime::{Control, Runtime};
-pub use slot::Slot;
+pub use slot::{Routing, Slot};
 pub use state::{CarryError, carry};
 pub use version::{Candidate, VersionRef};
 

@@ -8,12 +8,17 @@ use std::sync::{Arc, Mutex};
 
 use serde::Serialize;
 
+use super::handed_out::HandedOut;
 use crate::host::events::Origin;
 use crate::host::loader::{Holder, LibraryStatus, Mapping};
 use crate::host::wait::lock;
 
-/// Everything that keeps one version alive, in one word so that exactly one thread sees it end.
-pub struct Counts(pub AtomicU64);
+/// What can be counted of a version, even after it is destroyed.
+pub struct Counts {
+    /// Everything that keeps it alive, in one word so that exactly one thread sees it end.
+    pub(super) word: AtomicU64,
+    pub(super) handed_out: HandedOut,
+}
 
 impl Counts {
     /// A blocking or async call, in the low half.
@@ -21,13 +26,23 @@ impl Counts {
     /// A slot or a swap, in the high half.
     pub const REFERENCE: u64 = 1 << 32;
 
+    /// For a version with one reference.
+    pub(super) fn new() -> Self {
+        Self { word: AtomicU64::new(Self::REFERENCE), handed_out: HandedOut::default() }
+    }
+
+    /// A number that no other live version has.
+    pub(super) fn id(&self) -> usize {
+        std::ptr::from_ref(self).addr()
+    }
+
     pub fn holds(&self) -> usize {
         // Acquire pairs with the Release of each hold's drop, so the calls' effects are seen.
-        (self.0.load(Acquire) % Self::REFERENCE) as usize
+        (self.word.load(Acquire) % Self::REFERENCE) as usize
     }
 
     fn holders(&self) -> Vec<Holder> {
-        let count = self.0.load(Acquire);
+        let count = self.word.load(Acquire);
         let holds = (count % Self::REFERENCE) as usize;
         let holders = [
             (count >= Self::REFERENCE).then_some(Holder::Calls),

@@ -1,11 +1,12 @@
 //! A call that does not take the direct path: past the interposers, through the gate, into the
 //! current version, and round again if it asks to be restarted.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::atomic::Ordering::Relaxed;
-use std::task::{Poll, Waker};
+use std::task::Waker;
 
-use super::gate::Place;
-use super::inside::{is_inside, is_inside_short, run_inside, run_inside_short, thread_mark};
+use super::gate::{Arrival, Tracked, Waiter};
+use super::inside::{is_inside, is_inside_short, run_inside, run_inside_short, thread_number};
 use super::interposer::{self, Call, CallOutcome, Watching};
 use super::slot::{Slot, gate_id};
 use super::version::{Hold, Version};
@@ -21,10 +22,12 @@ pub struct RoutedCall<'a> {
     call: Call<'a>,
     /// Outermost first. `None` before the call begins.
     watching: Option<Vec<Box<dyn Watching>>>,
-    /// Where an async call waits while a gate holds it back.
-    place: Option<Place>,
+    /// What the call waits for while a gate delays it.
+    waiter: Option<Waiter>,
     /// The version that a blocking or async call is in.
-    hold: Option<Hold>,
+    stay: Option<Stay>,
+    /// Whether it has come out of a version to be restarted, and has not got in again.
+    restarted: bool,
     outcome: CallOutcome,
 }
 
@@ -32,7 +35,22 @@ pub struct RoutedCall<'a> {
 enum Entry {
     /// The call has run under a guard, with this status.
     Ran(u32),
-    Hold(Hold),
+    Long(Stay),
+}
+
+/// A long call's hold on its version.
+enum Stay {
+    Plain(Hold),
+    Gated(Tracked<Hold>),
+}
+
+impl Stay {
+    fn version(&self) -> &Version {
+        match self {
+            Self::Plain(hold) => hold,
+            Self::Gated(tracked) => tracked.protection(),
+        }
+    }
 }
 
 impl<'a> RoutedCall<'a> {
@@ -42,8 +60,9 @@ impl<'a> RoutedCall<'a> {
             slot,
             call,
             watching: None,
-            place: None,
-            hold: None,
+            waiter: None,
+            stay: None,
+            restarted: false,
             outcome: CallOutcome::Cancelled,
         }
     }
@@ -76,19 +95,29 @@ impl<'a> RoutedCall<'a> {
     fn run(&mut self, waker: Option<&Waker>, body: Body<'_>) -> Result<u32, Failure> {
         let mut backoff = None;
         loop {
-            let entry = match self.hold.take() {
-                Some(hold) => Entry::Hold(hold),
-                None => self.enter(waker, body)?,
-            };
-            let status = match entry {
-                Entry::Ran(status) => status,
-                Entry::Hold(hold) => {
-                    let status = run_inside(&hold, || body(&hold.object));
-                    self.hold = (status == Fault::PENDING).then_some(hold);
-                    status
+            if self.stay.is_none() {
+                match self.enter(waker, body)? {
+                    Entry::Ran(status) if status != Fault::RESTART || self.call.is_short() => {
+                        return Ok(status);
+                    }
+                    Entry::Ran(_) => {}
+                    Entry::Long(stay) => self.stay = Some(stay),
                 }
-            };
-            if status != Fault::RESTART || self.call.is_short() {
+            }
+            let status = self.stay.as_ref().map_or(Fault::RESTART, |stay| {
+                if let (Stay::Gated(tracked), Some(waker)) = (stay, waker)
+                    && !self.is_forked()
+                {
+                    tracked.polled(waker);
+                }
+                run_inside(stay.version(), || body(&stay.version().object))
+            });
+            if status == Fault::PENDING && self.stay.is_some() {
+                return Ok(status);
+            }
+            self.restarted = status == Fault::RESTART;
+            self.leave();
+            if !self.restarted {
                 return Ok(status);
             }
             // A method that restarts for no reason must not take a whole thread with it.
@@ -103,59 +132,93 @@ impl<'a> RoutedCall<'a> {
     }
 
     fn enter(&mut self, waker: Option<&Waker>, body: Body<'_>) -> Result<Entry, Failure> {
-        let short = self.call.is_short();
-        // In a forked child, the swap that closed a gate is gone, and the old version is whole.
-        let forked = || self.slot.record.runtime.forked();
-        let (mut obey_gate, mut invited) = (true, false);
+        let (slot, short) = (self.slot, self.call.is_short());
+        let mut run_short =
+            |version: &Version| Entry::Ran(run_inside_short(version, || body(&version.object)));
         loop {
-            match (self.place.take(), waker) {
-                (Some(place), _) if forked() => std::mem::forget(place),
-                (Some(place), Some(waker)) => match place.poll(waker) {
-                    Poll::Ready(is_invited) => invited = is_invited,
-                    Poll::Pending => {
-                        self.place = Some(place);
-                        return Err(pending());
-                    }
-                },
+            match (&self.waiter, waker) {
+                (Some(_), _) if self.is_forked() => self.stop_waiting(),
+                (Some(waiter), Some(waker)) if waiter.poll(waker).is_pending() => {
+                    return Err(pending());
+                }
+                (Some(waiter), None) => waiter.wait(),
                 _ => {}
             }
-            let guard = self.slot.enter();
-            let route = self.slot.route(&guard);
+            let guard = slot.enter();
+            let route = slot.route(&guard);
             let version =
                 route.version.as_ref().ok_or_else(|| Failure::new(Fault::UNLOADED, ""))?;
-            let (mut _pass, mut under_guard) = (None, short);
-            if let Some(gate) = route.gate.as_ref().filter(|_| obey_gate) {
-                let behind_gate = |it: &Version| it.gate.load(Relaxed) == gate_id(gate);
-                _pass = gate.admit(short, invited || is_inside(behind_gate));
-                if _pass.is_none() {
-                    let gate = gate.clone();
-                    drop(_pass);
-                    drop(guard);
-                    let marks = [thread_mark(), self.call.method.as_ptr().addr()];
-                    match waker {
-                        _ if forked() => obey_gate = false,
-                        Some(_) => self.place = Some(gate.join(short, marks)),
-                        None => invited = gate.wait(short, marks),
-                    }
-                    continue;
-                }
-                // Short calls flow during a drain, which would never end if they brought holds in.
-                // This thread has a guard until the outer call ends, so another delays nothing.
-                under_guard |= waker.is_none() && is_inside_short(behind_gate);
+            let gate = route.gate.as_ref();
+            let behind_gate =
+                |it: &Version| gate.is_some_and(|gate| it.gate.load(Relaxed) == gate_id(gate));
+            let nested = gate.is_some() && is_inside(behind_gate);
+            // Short calls flow during a drain, which would never end if they brought holds in. This
+            // thread has a guard until its outer call ends, so another delays nothing.
+            let under_guard = short || (nested && waker.is_none() && is_inside_short(behind_gate));
+            if under_guard
+                && self.waiter.is_none()
+                && let Some(_pass) = gate.and_then(|gate| gate.pass(nested))
+            {
+                return Ok(run_short(version));
             }
-            // A long call takes its hold before it gives up its pass, so a swap sees one or both.
-            return Ok(if under_guard {
-                Entry::Ran(run_inside_short(version, || body(&version.object)))
-            } else {
-                Entry::Hold(version.count_again())
-            });
+            // In a forked child, the swap that set a gate is gone, and the old version is whole.
+            let Some(gate) = gate.filter(|_| !self.is_forked()) else {
+                self.stop_waiting();
+                return Ok(if short {
+                    run_short(version)
+                } else {
+                    Entry::Long(Stay::Plain(version.count_again()))
+                });
+            };
+            let arrival = Arrival {
+                method: BuildHasherDefault::<DefaultHasher>::new().hash_one(self.call.method),
+                thread: waker.is_none().then(thread_number),
+                version: version.counts().id(),
+                short,
+                restarted: self.restarted,
+            };
+            if short {
+                if let Some(_tracked) = gate.ask(arrival, nested, &mut self.waiter, |pass| pass) {
+                    return Ok(run_short(version));
+                }
+            } else if let Some(tracked) =
+                // The hold is taken before the pass is given up, so a swap sees one or both.
+                gate
+                    .ask(arrival, nested, &mut self.waiter, |_pass| version.count_again())
+            {
+                return Ok(Entry::Long(Stay::Gated(tracked)));
+            }
+        }
+    }
+
+    /// In a forked child, a gate's lock may belong to a thread that is gone.
+    fn is_forked(&self) -> bool {
+        self.slot.record.runtime.forked()
+    }
+
+    fn stop_waiting(&mut self) {
+        if let Some(waiter) = self.waiter.take()
+            && self.is_forked()
+        {
+            std::mem::forget(waiter);
+        }
+    }
+
+    fn leave(&mut self) {
+        if let Some(Stay::Gated(mut tracked)) = self.stay.take() {
+            tracked.restarts = self.restarted;
+            if self.is_forked() {
+                tracked.into_protection();
+            }
         }
     }
 }
 
 impl Drop for RoutedCall<'_> {
     fn drop(&mut self) {
-        self.hold = None;
+        self.restarted = false;
+        self.stop_waiting();
+        self.leave();
         for watching in self.watching.take().into_iter().flatten().rev() {
             watching.end(&self.call, self.outcome);
         }

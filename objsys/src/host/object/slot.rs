@@ -18,7 +18,7 @@ use crate::plugin::boundary::interface::InterfaceInfo;
 #[repr(C)]
 pub struct Slot {
     handle: abi::Handle,
-    /// The route's version if nothing stands in front of it, else null. The route keeps it alive:
+    /// The route's version if short calls can go straight to it, else null. The route keeps it alive:
     /// this changes first, and a replaced route is dropped only a grace period later.
     pub(super) direct: AtomicPtr<Version>,
     route: Cell<Route>,
@@ -33,13 +33,24 @@ pub struct Route {
     /// `None` once unloaded, for good.
     pub version: Option<VersionRef>,
     pub gate: Option<Arc<Gate>>,
+    routing: Routing,
     /// Innermost first.
     pub interposers: Box<[Arc<dyn Attached>]>,
 }
 
+/// Which calls must go through a route's gate.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Routing {
+    #[default]
+    None,
+    /// Blocking and async calls. Short ones may take the direct path.
+    LongCalls,
+    AllCalls,
+}
+
 impl Route {
     fn direct(&self) -> *mut Version {
-        let clear = self.gate.is_none() && self.interposers.is_empty();
+        let clear = self.routing != Routing::AllCalls && self.interposers.is_empty();
         self.version.as_ref().filter(|_| clear).map_or(ptr::null_mut(), |it| it.as_ptr().as_ptr())
     }
 }
@@ -87,14 +98,15 @@ impl Slot {
         self.with_route(|route| route.version.is_none())
     }
 
-    /// Sends calls through `gate` from now on, or through none.
-    pub fn set_gate(&self, control: &Control<'_>, gate: Option<&Arc<Gate>>) {
+    /// Sends calls through `gate` from now on, as `routing` says.
+    pub fn set_gate(&self, control: &Control<'_>, gate: &Arc<Gate>, routing: Routing) {
+        let gate = (routing != Routing::None).then_some(gate);
         self.edit(control, |route| {
             let Some(version) = &route.version else {
                 return;
             };
             version.gate.store(gate.map_or(0, |gate| gate_id(gate)), Relaxed);
-            route.gate = gate.cloned();
+            (route.gate, route.routing) = (gate.cloned(), routing);
         });
     }
 
@@ -103,7 +115,7 @@ impl Slot {
     pub fn replace(&self, control: &Control<'_>, next: Candidate) -> VersionRef {
         assert_eq!(next.interface.id, self.interface.id, "the direct path indexes by interface");
         self.edit(control, |route| {
-            route.gate = None;
+            (route.gate, route.routing) = (None, Routing::None);
             match &mut route.version {
                 Some(current) => std::mem::replace(current, next.publish()),
                 None => next.publish(),

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU64, fence};
 use std::sync::{Arc, Mutex};
 
 use super::blueprint::{Blueprint, Code};
+use super::handed_out::HandedOut;
 use super::record::ObjectRecord;
 use super::retired::{Counts, Entry, Key};
 use crate::host::error::Error;
@@ -26,7 +27,7 @@ pub struct Version {
     /// From [`Code::bind`], for the interface of the version's slot.
     table: *const Option<Function>,
     counts: Arc<Counts>,
-    /// The id of the last gate that was put in front of it. It guards no data.
+    /// The id of the gate in front of it, or 0. A grace period follows each change that matters.
     pub(super) gate: AtomicU64,
     pub number: u64,
     pub code: Arc<Code>,
@@ -61,17 +62,17 @@ impl Version {
         self.counts.holds()
     }
 
+    pub fn counts(&self) -> &Arc<Counts> {
+        &self.counts
+    }
+
+    pub fn handed_out(&self) -> &HandedOut {
+        &self.counts.handed_out
+    }
+
+    /// Gives a notice whose failure changes nothing.
     pub fn notify(&self, notice: u32) {
-        let Some(notify) = self.code.functions.notify else {
-            return;
-        };
-        let mut told_to_retire = lock(&self.told_to_retire);
-        if *told_to_retire {
-            return;
-        }
-        *told_to_retire = notice == notice::RETIRING;
-        // SAFETY: the instance and its code are alive.
-        if let Err(failure) = unsafe { accept(notify(self.object.this, notice)) } {
+        if let Err(failure) = self.try_notify(notice) {
             let error = failure.explain();
             workers::contain(|| {
                 tracing::warn!(object = &*self.record.name, error, "a notice was not taken")
@@ -79,8 +80,21 @@ impl Version {
         }
     }
 
+    pub fn try_notify(&self, notice: u32) -> Result<(), Failure> {
+        let Some(notify) = self.code.functions.notify else {
+            return Ok(());
+        };
+        let mut told_to_retire = lock(&self.told_to_retire);
+        if *told_to_retire {
+            return Ok(());
+        }
+        *told_to_retire = notice == notice::RETIRING;
+        // SAFETY: the instance and its code are alive.
+        unsafe { accept(notify(self.object.this, notice)) }.map(drop)
+    }
+
     fn key(&self) -> Key {
-        (self.record.id(), ptr::from_ref(&*self.counts).addr())
+        (self.record.id(), self.counts.id())
     }
 
     /// Runs on a worker thread, once nothing counts the version.
@@ -98,7 +112,7 @@ impl Version {
             version,
             error: error.clone(),
         });
-        let library = code.library.as_ref().map(Library::residency);
+        let library = code.library.as_ref().map(Library::status);
         drop(code);
         record.runtime.retired.remove_version(key);
         record.remove_version(library, error);
@@ -125,7 +139,7 @@ impl<const UNIT: u64> Counted<UNIT> {
     #[inline]
     pub(super) unsafe fn from_counted(version: NonNull<Version>) -> Self {
         // SAFETY: the caller's promise. As in `Arc`, adding to a live count needs no ordering.
-        let before = unsafe { version.as_ref() }.counts.0.fetch_add(UNIT, Relaxed);
+        let before = unsafe { version.as_ref() }.counts.word.fetch_add(UNIT, Relaxed);
         // Only leaked futures can get half-way to an overflow.
         if before & (UNIT << 31) != 0 {
             std::process::abort();
@@ -179,7 +193,7 @@ impl<const UNIT: u64> Drop for Counted<UNIT> {
     #[inline]
     fn drop(&mut self) {
         // Release pairs with the fence in `reclaim`, and with the Acquire in `Counts::holds`.
-        if self.counts.0.fetch_sub(UNIT, Release) == UNIT {
+        if self.counts.word.fetch_sub(UNIT, Release) == UNIT {
             // SAFETY: that was the last count.
             unsafe { reclaim(self.0) };
         }
@@ -229,12 +243,12 @@ impl Candidate {
         let address = unsafe { accept((blueprint.create)(&creation)) }
             .map_err(|failure| Error::Construct { object: object(), message: failure.explain() })?;
 
-        record.add_version(code.library.as_ref().map(Library::residency));
+        record.add_version(code.library.as_ref().map(Library::status));
         let this = ptr::with_exposed_provenance_mut(address as usize);
         let version = Box::new(Version {
             object: Object { this, vtable: code.functions.vtable },
             table,
-            counts: Arc::new(Counts(AtomicU64::new(Counts::REFERENCE))),
+            counts: Arc::new(Counts::new()),
             gate: AtomicU64::new(0),
             number,
             code,

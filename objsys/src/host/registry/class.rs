@@ -1,6 +1,5 @@
 //! Many objects of one class, which are updated together.
 
-use std::collections::HashSet;
 use std::marker::PhantomData;
 use std::sync::{Arc, Mutex, Weak};
 use std::{fmt, mem, ptr};
@@ -11,7 +10,7 @@ use super::core::{Core, encode_config};
 use crate::host::error::{Error, Phase};
 use crate::host::object::{Blueprint, Slot, reference_to};
 use crate::host::source::Source;
-use crate::host::swap::{Job, SwapOptions, SwapReport};
+use crate::host::swap::{Job, Scope, SwapOptions, SwapReport, block_on};
 use crate::host::wait::{after, lock};
 use crate::plugin::boundary::interface::Interface;
 use crate::plugin::handle::Handle;
@@ -95,6 +94,9 @@ impl<I: Interface + ?Sized> Class<I> {
 
     /// Swaps every object of the class, all together or not at all, with one grace period for all.
     ///
+    /// All are paused while all their state is carried. For a large class, use
+    /// [`SwapOptions::lazy`].
+    ///
     /// Objects that are created meanwhile follow in a second swap, before this returns. If only
     /// that one fails, the error is [`Error::PartlyUpdated`], and another update brings them along.
     pub fn update(
@@ -104,35 +106,43 @@ impl<I: Interface + ?Sized> Class<I> {
     ) -> Result<SwapReport, Error> {
         self.core.runtime.check_usable()?;
         let deadline = after(options.deadline);
-        let turn = self.core.queue.join(HashSet::from([ptr::from_ref(self).addr()]), Vec::new());
+        let mut turn = self.core.swaps.queue.join(vec![ptr::from_ref(self).addr()], Vec::new());
         let object = lock(&self.state).blueprint.code().origin.class.clone();
-        if !turn.wait_for_turn(deadline) {
-            return Err(Error::TimedOut {
-                object,
-                deadline: options.deadline,
-                phase: Phase::Queue,
-            });
+        if !block_on(turn.wait_for_turn(deadline)) {
+            return Err(Error::timed_out(object, options.deadline, Phase::Queue, None));
         }
         let blueprint = source.into().choose(&object, I::INFO, Some(&object))?.clone();
         let source = Source::single(blueprint.clone());
 
         let first = targets(lock(&self.state).begin_update(), &source);
-        let mut report = self.core.job(first, options, deadline, true)?.run()?;
+        let swap = |targets, deadline| {
+            Job::new(&self.core.swaps, targets, options, deadline, Scope::Class)?.run()
+        };
+        let result = swap(first, deadline);
+        if result.as_ref().is_err_and(|error| !matches!(error, Error::PartlyUpdated { .. })) {
+            return result;
+        }
 
         let mut state = lock(&self.state);
-        let _old = mem::replace(&mut state.blueprint, blueprint.into());
+        let old = mem::replace(&mut state.blueprint, blueprint.into());
         let latecomers = targets(&state.recent, &source);
-        drop(state);
-        if !latecomers.is_empty() {
-            let left_behind = latecomers.iter().map(|(slot, _)| slot.name()).collect();
-            let job = self.core.job(latecomers, options, after(options.deadline), true);
-            let second = job.and_then(Job::run);
-            report.absorb(
-                &second.map_err(|cause| Error::PartlyUpdated {
-                    left_behind,
-                    cause: Box::new(cause),
-                })?,
-            );
+        drop((state, old));
+        if latecomers.is_empty() {
+            return result;
+        }
+        let names = Vec::from_iter(latecomers.iter().map(|(slot, _)| slot.name()));
+        let mut report = result.map_err(|mut error| {
+            if let Error::PartlyUpdated { left_behind, .. } = &mut error {
+                left_behind.extend(names.iter().cloned());
+            }
+            error
+        })?;
+        match swap(latecomers, after(options.deadline)) {
+            Ok(second) => report.absorb(&second),
+            Err(error @ Error::PartlyUpdated { .. }) => return Err(error),
+            Err(cause) => {
+                return Err(Error::PartlyUpdated { left_behind: names, cause: Box::new(cause) });
+            }
         }
         Ok(report)
     }

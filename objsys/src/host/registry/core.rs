@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
 
 use serde::Serialize;
 
@@ -12,8 +11,7 @@ use super::status;
 use crate::host::error::Error;
 use crate::host::events::EventKind;
 use crate::host::object::{Blueprint, Candidate, ObjectRecord, Runtime, Slot, new_slot};
-use crate::host::source::Source;
-use crate::host::swap::{Job, Queue, SwapOptions};
+use crate::host::swap::Swaps;
 use crate::plugin::boundary::codec;
 use crate::plugin::boundary::interface::InterfaceInfo;
 use crate::plugin::boundary::shared::Reference;
@@ -21,7 +19,7 @@ use crate::plugin::boundary::shared::Reference;
 pub struct Core {
     pub runtime: Arc<Runtime>,
     pub names: Arc<Names>,
-    pub queue: Arc<Queue>,
+    pub swaps: Arc<Swaps>,
     directory: Reference,
     /// Read and written only under the runtime's control lock.
     closed: AtomicBool,
@@ -47,7 +45,8 @@ impl Core {
             Runtime::new(domain.on_stall(report).backlog(usize::MAX).build())
         });
         let directory = directory::share(&names);
-        Self { runtime, names, queue: Arc::default(), directory, closed: AtomicBool::new(false) }
+        let swaps = Swaps::new(runtime.clone(), directory.clone());
+        Self { runtime, names, swaps, directory, closed: AtomicBool::new(false) }
     }
 
     /// Finds an object in order to change it.
@@ -115,24 +114,6 @@ impl Core {
             // It fails only if the object is unloaded already.
             _ = self.unload(&slot.record.name);
         }
-    }
-
-    pub fn job(
-        &self,
-        targets: Vec<(Arc<Slot>, Source)>,
-        options: &SwapOptions,
-        deadline: Instant,
-        skip_unloaded: bool,
-    ) -> Result<Job, Error> {
-        Job::new(
-            &self.runtime,
-            &self.queue,
-            &self.directory,
-            targets,
-            options,
-            deadline,
-            skip_unloaded,
-        )
     }
 }
 

@@ -23,7 +23,7 @@ use crate::host::error::Error;
 use crate::host::events::Event;
 use crate::host::object::{Interposer, reference_to};
 use crate::host::source::{HostClass, Source};
-use crate::host::swap::{Job, PendingSwap, SwapOptions, SwapReport};
+use crate::host::swap::{Job, PendingSwap, Scope, SwapOptions, SwapReport};
 use crate::host::wait::{after, lock};
 use crate::plugin::boundary::interface::{Implements, Interface, InterfaceInfo};
 use crate::plugin::boundary::shared::Reference;
@@ -103,7 +103,7 @@ impl Registry {
         Ok(Class::new(self.0.clone(), blueprint))
     }
 
-    /// Looks an object up. VersionRef the handle: a look-up costs many calls.
+    /// Looks an object up. Keep the handle: a look-up costs many calls.
     pub fn get<I: Interface + ?Sized>(&self, name: &str) -> Result<Handle<I>, Error> {
         self.0.runtime.check_usable()?;
         self.0.names.get(name, I::INFO).map(Handle::from_reference)
@@ -144,6 +144,8 @@ impl Registry {
     }
 
     /// Queues a swap and returns at once. This is the way to swap from inside a call.
+    ///
+    /// Any number of started swaps share a few threads.
     pub fn start_swap(
         &self,
         name: &str,
@@ -183,7 +185,7 @@ impl Registry {
     /// The objects, swaps, retirements and recent events. It waits for no call, so it also works
     /// during a stall. In a forked child it is empty.
     pub fn status(&self) -> Status {
-        status::take(&self.0.runtime, &self.0.names, &self.0.queue)
+        status::take(&self.0.runtime, &self.0.names, &self.0.swaps.queue)
     }
 
     /// Receives every later event. A receiver that falls 1,024 events behind misses the next ones.
@@ -206,7 +208,7 @@ impl Registry {
             Ok((self.0.names.find(AsRef::as_ref(&name))?, Into::into(source)))
         };
         let targets = group.into_iter().map(find).collect::<Result<_, Error>>()?;
-        self.0.job(targets, options, after(options.deadline), false)
+        Job::new(&self.0.swaps, targets, options, after(options.deadline), Scope::Named)
     }
 }
 

@@ -4,6 +4,7 @@ use std::ffi::c_void;
 use std::ptr;
 
 use crate::host::loader::{self, HoldKind, LibraryHold};
+use crate::host::object::HandedOutObject;
 use crate::host::{cpus, logging};
 use crate::plugin::abi::{self, Handle, Host, Object, Slice};
 use crate::plugin::boundary::shared;
@@ -19,8 +20,9 @@ unsafe extern "C" fn share(object: Object) -> *const Handle {
         None => HoldKind::Object,
     };
     let code = loader::hold(object.vtable.cast(), kind);
+    let counted = matches!(kind, HoldKind::Object).then(|| HandedOutObject::new(true));
     // SAFETY: the ABI has the plugin give the object up, with a vtable that is in its image.
-    unsafe { shared::adopt(object, code.map(|hold| Box::new(hold) as _)) }
+    unsafe { shared::adopt(object, Some(Box::new((counted, code)))) }
 }
 
 extern "C" fn hold(address: *const c_void) -> *mut c_void {

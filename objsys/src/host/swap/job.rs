@@ -1,99 +1,147 @@
-//! A swap from its place in the queue to the publication of its versions.
+//! A swap from its position in the queue to the publication of its versions.
 
 use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Instant;
 
-use tracing::Span;
+use tracing::{Instrument, Span};
 
 use super::mediation::Mediation;
 use super::member::Member;
 use super::options::SwapOptions;
 use super::progress::Progress;
-use super::queue::Queue;
 use super::report::SwapReport;
+use super::{Swaps, lazy, tasks};
 use crate::host::error::{Error, Phase};
 use crate::host::events::EventKind;
-use crate::host::object::{Runtime, Slot};
+use crate::host::object::Slot;
 use crate::host::source::Source;
-use crate::host::workers;
-use crate::plugin::boundary::shared::Reference;
+use crate::host::workers::{self, contain};
+
+const FEW_EVENTS: usize = 64;
+
+/// What a swap's objects are to its caller.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Scope {
+    /// They were named, so the swap fails if one is unloaded.
+    Named,
+    /// They are those of a class, so the swap goes on without any that is unloaded.
+    Class,
+    /// One object of a lazy swap, which has queued for it and speaks for it.
+    Part,
+}
 
 pub struct Job {
     targets: Vec<(Arc<Slot>, Source)>,
-    runtime: Arc<Runtime>,
-    directory: Reference,
+    pub(super) swaps: Arc<Swaps>,
     progress: Progress,
     span: Span,
 }
 
 impl Job {
-    /// Takes a place in the queue. A job that may `skip_unloaded` objects goes on without them.
+    /// Takes a position in the queue.
     pub fn new(
-        runtime: &Arc<Runtime>,
-        queue: &Arc<Queue>,
-        directory: &Reference,
+        swaps: &Arc<Swaps>,
         targets: Vec<(Arc<Slot>, Source)>,
         options: &SwapOptions,
         deadline: Instant,
-        skip_unloaded: bool,
+        scope: Scope,
     ) -> Result<Self, Error> {
-        let mut keys = HashSet::with_capacity(targets.len());
-        if let Some((slot, _)) =
-            targets.iter().find(|(slot, _)| !keys.insert(Arc::as_ptr(slot).addr()))
+        let key = |(slot, _): &(Arc<Slot>, Source)| Arc::as_ptr(slot).addr();
+        let mut seen = HashSet::new();
+        if scope == Scope::Named
+            && let Some((slot, _)) = targets.iter().find(|target| !seen.insert(key(target)))
         {
             return Err(Error::Duplicate { object: slot.name() });
         }
+        let keys = targets.iter().map(key).filter(|_| scope != Scope::Part).collect();
         let names: Vec<_> = targets.iter().map(|(slot, _)| slot.record.name.clone()).collect();
         let first = names.first().map_or_else(String::new, ToString::to_string);
-        let span = tracing::info_span!("swap", object = first, objects = names.len());
-        let progress =
-            Progress::new(queue.join(keys, names), first, options.clone(), deadline, skip_unloaded);
-        Ok(Self { targets, runtime: runtime.clone(), directory: directory.clone(), progress, span })
+        let span = match scope {
+            Scope::Part => Span::current(),
+            _ => tracing::info_span!("swap", object = first, objects = names.len()),
+        };
+        let ticket = swaps.queue.join(keys, names);
+        let progress = Progress::new(ticket, first, options.clone(), deadline, scope);
+        Ok(Self { targets, swaps: swaps.clone(), progress, span })
     }
 
-    pub fn run(mut self) -> Result<SwapReport, Error> {
-        let _entered = self.span.clone().entered();
-        if let Err(error) = self.swap() {
-            workers::contain(|| tracing::warn!(%error, "the swap failed"));
-            let (object, text) = (self.progress.object.clone(), error.to_string());
-            self.runtime.journal.record(EventKind::SwapFailed { object, error: text });
-            return Err(error);
+    /// Runs the swap on this thread.
+    pub fn run(self) -> Result<SwapReport, Error> {
+        let span = self.span.clone();
+        tasks::block_on(self.conclude().instrument(span))
+    }
+
+    /// The swap as a task for the pool.
+    pub(super) async fn run_in_pool(mut self) -> Result<SwapReport, Error> {
+        self.progress.begin_in_pool();
+        let span = self.span.clone();
+        self.conclude().instrument(span).await
+    }
+
+    async fn conclude(mut self) -> Result<SwapReport, Error> {
+        let mut result = self.swap().await;
+        let (object, scope) = (self.progress.object.clone(), self.progress.scope);
+        let delays = self.progress.report.delays;
+        if let Err(error) = &mut result {
+            error.set_delays(delays);
         }
-        let report = self.progress.finish();
-        workers::contain(
-            || tracing::info!(total = ?report.total(), paused = ?report.paused, "swapped"),
-        );
+        if let Err(error) = &result
+            && scope != Scope::Part
+        {
+            contain(|| tracing::warn!(%error, delays.calls, ?delays.longest, "the swap failed"));
+            let error = error.to_string();
+            self.swaps.runtime.journal.record(EventKind::SwapFailed { object, error, delays });
+        }
+        let report = result.map(|()| self.progress.finish())?;
+        if scope != Scope::Part {
+            contain(|| report.log());
+        }
         Ok(report)
     }
 
-    fn swap(&mut self) -> Result<(), Error> {
-        self.progress.wait_for_turn()?;
+    async fn swap(&mut self) -> Result<(), Error> {
+        self.progress.wait_for_turn().await?;
         self.progress.enter(Phase::Prepare);
+        self.refuse_idle_checks()?;
+        if self.progress.options.lazy && self.targets.len() > 1 {
+            return lazy::swap(&self.swaps, &self.targets, &mut self.progress).await;
+        }
         let mut members = self.prepare()?;
-        let mediation = if members.iter().any(|member| member.format.is_some()) {
-            let mut mediation = Mediation::forward(&self.runtime, &members, &mut self.progress)?;
-            mediation.carry_state(&mut members, &self.directory, &mut self.progress)?;
-            Some(mediation)
-        } else {
-            None
+        if members.iter().all(|member| member.format.is_none()) {
+            self.progress.wait_for_objects(&members).await?;
+            return self.publish(members, None);
+        }
+        let mut mediation = Mediation::new(&self.swaps, &members, &self.progress)?;
+        let result = match mediation.carry_state(&mut members, &mut self.progress).await {
+            Ok(()) => self.publish(members, Some(&mut mediation)),
+            Err(error) => Err(error),
         };
-        self.publish(members, mediation)
+        self.progress.report.delays = mediation.end();
+        result
     }
 
-    fn prepare(&mut self) -> Result<Vec<Member>, Error> {
-        let options = &self.progress.options;
-        for check in &options.checks {
-            let applies = |(slot, _): &(Arc<Slot>, _)| slot.interface.name == check.interface;
-            if !self.targets.is_empty() && !self.targets.iter().any(applies) {
+    /// A check that would apply to no object is a mistake.
+    fn refuse_idle_checks(&self) -> Result<(), Error> {
+        if self.targets.is_empty() || self.progress.scope == Scope::Part {
+            return Ok(());
+        }
+        for check in &self.progress.options.checks {
+            if !self.targets.iter().any(|(slot, _)| slot.interface.name == check.interface) {
                 let message = format!("the check is for another interface, `{}`", check.interface);
-                return Err(Error::Rejected { object: self.progress.object.clone(), message });
+                let object = self.progress.object.clone();
+                return Err(Error::Rejected { object, message, delays: Default::default() });
             }
         }
+        Ok(())
+    }
+
+    fn prepare(&self) -> Result<Vec<Member>, Error> {
+        let options = &self.progress.options;
         let mut members = Vec::with_capacity(self.targets.len());
         for (slot, source) in &self.targets {
-            match Member::prepare(slot.clone(), source, options, &self.directory) {
-                Err(Error::Unloaded { .. }) if self.progress.skip_unloaded => {}
+            match Member::prepare(slot.clone(), source, options, &self.swaps.directory) {
+                Err(Error::Unloaded { .. }) if self.progress.scope == Scope::Class => {}
                 member => members.push(member?),
             }
         }
@@ -107,39 +155,40 @@ impl Job {
     fn publish(
         &mut self,
         members: Vec<Member>,
-        mut mediation: Option<Mediation>,
+        mediation: Option<&mut Mediation>,
     ) -> Result<(), Error> {
         self.progress.enter(Phase::Complete);
+        let runtime = &self.swaps.runtime;
         let mut retired = Vec::with_capacity(members.len());
         let mut swapped = Vec::with_capacity(members.len());
 
         // Unloading takes the same lock. So it, and its event, come before all of this or after.
-        let control = self.runtime.control();
+        let control = runtime.control();
         if let Err(error) = self.progress.check_loaded(&members) {
             drop(control);
-            if let Some(mediation) = mediation {
-                mediation.withdraw(&members);
-            }
+            mediation.into_iter().for_each(|mediation| mediation.withdraw(&members));
             return Err(error);
         }
         for member in members {
-            let carried = member.format.is_some();
-            self.progress.report.add_unread_fields(&member.unread_fields);
-            let (slot, new, rest) = member.into_parts();
-            if !slot.is_unloaded() {
-                self.progress.report.objects += 1;
-                self.progress.report.states_carried += usize::from(carried);
-                swapped.push((slot.clone(), new.number, new.code.origin.clone()));
+            if !member.slot.is_unloaded() {
+                self.progress.report.add(&member);
+                swapped.push((
+                    member.slot.clone(),
+                    member.new.number,
+                    member.new.code.origin.clone(),
+                ));
             }
+            let (slot, new, rest) = member.into_parts();
             retired.push((slot.replace(&control, new), rest));
         }
-        let released = mediation.as_mut().map(|it| it.release(&mut self.progress));
+        let mut released = mediation.map(|mediation| mediation.release(&mut self.progress));
+        // Wakers cannot run under the lock, and a large class's must not wait for its events.
+        if let Some(released) = released.take_if(|_| swapped.len() > FEW_EVENTS) {
+            workers::run(move || drop(released));
+        }
         for (slot, version, origin) in swapped {
-            self.runtime.journal.record(EventKind::Swapped {
-                object: slot.name(),
-                version,
-                origin: (*origin).clone(),
-            });
+            let (object, origin) = (slot.name(), (*origin).clone());
+            runtime.journal.record(EventKind::Swapped { object, version, origin });
         }
         drop(control);
 

@@ -4,9 +4,11 @@ use std::sync::Arc;
 
 use super::options::SwapOptions;
 use crate::host::error::Error;
+use crate::host::events::Delays;
 use crate::host::manifest::{StatePlan, plan_state};
 use crate::host::object::{Blueprint, Candidate, CarryError, Slot, VersionRef, carry};
 use crate::host::source::Source;
+use crate::plugin::abi::{Fault, notice};
 use crate::plugin::boundary::shared::Reference;
 
 pub struct Member {
@@ -41,37 +43,73 @@ impl Member {
                 return Err(Error::StateWouldBeLost { object: slot.name(), message });
             }
         };
-        let new = construct(&slot, &old, &blueprint, directory)?;
+        let config = match &options.config {
+            Some(Ok(config)) => config,
+            Some(Err(cause)) => {
+                let message = format!("cannot encode the configuration: {cause}");
+                return Err(Error::Construct { object: slot.name(), message });
+            }
+            None => &*old.config,
+        };
+        let new = construct(&slot, &old, &blueprint, config, directory)?;
         Ok(Self { slot, old, new, format, used: false, unread_fields: Vec::new(), blueprint })
     }
 
     /// Replaces an instance that an earlier attempt has restored.
     pub fn refresh(&mut self, directory: &Reference) -> Result<(), Error> {
         if std::mem::take(&mut self.used) {
-            self.new = construct(&self.slot, &self.old, &self.blueprint, directory)?;
+            self.new =
+                construct(&self.slot, &self.old, &self.blueprint, &self.new.config, directory)?;
         }
         Ok(())
     }
 
-    pub fn carry_state(&mut self) -> Result<(), Error> {
+    /// Has the old version finish what its own threads are doing. Only a panic fails this, since a
+    /// class that does not know the notice may have refused it.
+    pub fn before_save(&self) -> Result<(), Error> {
+        match self.old.try_notify(notice::BEFORE_SAVE) {
+            Err(failure) if failure.kind() == Fault::PANICKED => {
+                Err(self.not_carried(CarryError::Save(failure)))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub fn carry_state(&mut self, options: &SwapOptions) -> Result<(), Error> {
         let Some(format) = self.format else {
             return Ok(());
         };
-        let object = || self.slot.name();
         self.used = true;
-        let carried = carry(&self.old, &mut self.new, format).map_err(|error| match error {
-            CarryError::Save(it) => Error::Save { object: object(), message: it.explain() },
-            CarryError::Restore(it) => Error::Restore { object: object(), message: it.explain() },
-        })?;
-        self.unread_fields = carried.unread_fields;
+        let carried = carry(&self.old, &mut self.new, format);
+        let fields = carried.map_err(|error| self.not_carried(error))?.unread_fields;
+        if options.refuse_unread_fields && !fields.is_empty() {
+            return Err(Error::UnreadFields {
+                object: self.slot.name(),
+                fields,
+                delays: Delays::default(),
+            });
+        }
+        self.unread_fields = fields;
         Ok(())
+    }
+
+    fn not_carried(&self, error: CarryError) -> Error {
+        let (object, delays) = (self.slot.name(), Delays::default());
+        match error {
+            CarryError::Save(it) => Error::Save { object, message: it.explain(), delays },
+            CarryError::Restore(it) => Error::Restore { object, message: it.explain(), delays },
+        }
     }
 
     pub fn check(&self, options: &SwapOptions) -> Result<(), Error> {
         let mut checks =
             options.checks.iter().filter(|it| it.interface == self.slot.interface.name);
         let checked = checks.try_for_each(|check| check.run(&self.new));
-        checked.map_err(|it| Error::Rejected { object: self.slot.name(), message: it.explain() })
+        checked.map_err(|it| Error::Rejected {
+            object: self.slot.name(),
+            message: it.explain(),
+            delays: Delays::default(),
+        })
     }
 
     /// Splits off what must not be dropped under the registry's lock.
@@ -84,8 +122,9 @@ fn construct(
     slot: &Slot,
     old: &VersionRef,
     blueprint: &Blueprint,
+    config: &[u8],
     directory: &Reference,
 ) -> Result<Candidate, Error> {
     let number = old.number + 1;
-    Candidate::construct(blueprint, slot.interface, &slot.record, number, &old.config, directory)
+    Candidate::construct(blueprint, slot.interface, &slot.record, number, config, directory)
 }

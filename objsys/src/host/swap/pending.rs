@@ -1,9 +1,10 @@
-//! A swap that runs on a thread of its own.
+//! A swap that runs in the background.
 
-use std::pin::Pin;
+use std::fmt;
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::task::{Context, Poll, Waker};
-use std::{fmt, thread};
 
 use super::job::Job;
 use super::report::SwapReport;
@@ -31,9 +32,9 @@ struct State {
 impl State {
     /// Leaves an error behind, so that asking twice cannot wait for ever.
     fn take(&mut self) -> Option<Result<SwapReport, Error>> {
-        let message = "the swap's result has already been taken".into();
+        let taken = Error::system("the swap's result has already been taken");
         let result = self.result.as_mut()?;
-        Some(std::mem::replace(result, Err(Error::System { message })))
+        Some(std::mem::replace(result, Err(taken)))
     }
 }
 
@@ -53,16 +54,16 @@ impl PendingSwap {
     pub(crate) fn start(job: Result<Job, Error>) -> Self {
         let mailbox = Arc::new(Mailbox::default());
         let started = job.and_then(|job| {
-            let mailbox = mailbox.clone();
-            let run = move || {
-                let result = catch(|| Ok(job.run()));
-                mailbox
-                    .fill(result.unwrap_or_else(|it| Err(Error::System { message: it.explain() })));
+            let (pool, mailbox) = (job.swaps.pool.clone(), mailbox.clone());
+            let swap = async move {
+                let mut swap = pin!(job.run_in_pool());
+                let poll = |context: &mut Context<'_>| {
+                    catch(|| Ok(swap.as_mut().poll(context)))
+                        .unwrap_or_else(|it| Poll::Ready(Err(Error::system(it.explain()))))
+                };
+                mailbox.fill(poll_fn(poll).await);
             };
-            let spawned = thread::Builder::new().name("objsys-swap".into()).spawn(run);
-            spawned.map_err(|error| Error::System {
-                message: format!("cannot start a thread: {error}"),
-            })
+            pool.start(swap).map_err(Error::no_thread)
         });
         if let Err(error) = started {
             mailbox.fill(Err(error));

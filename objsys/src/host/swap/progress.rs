@@ -2,12 +2,14 @@
 
 use std::time::{Duration, Instant};
 
+use super::job::Scope;
 use super::member::Member;
 use super::options::SwapOptions;
 use super::queue::Ticket;
 use super::report::SwapReport;
+use super::tasks::Pacer;
 use crate::host::error::{Error, Phase};
-use crate::host::wait::{after, poll_until};
+use crate::host::wait::after;
 
 pub struct Progress {
     pub ticket: Ticket,
@@ -15,7 +17,9 @@ pub struct Progress {
     pub object: String,
     pub options: SwapOptions,
     pub deadline: Instant,
-    pub skip_unloaded: bool,
+    pub scope: Scope,
+    /// Whether the swap shares its thread with others, and so must not block it.
+    pub in_pool: bool,
     pub report: SwapReport,
     phase_began: Instant,
 }
@@ -26,18 +30,43 @@ impl Progress {
         object: String,
         options: SwapOptions,
         deadline: Instant,
-        skip_unloaded: bool,
+        scope: Scope,
     ) -> Self {
         let (report, phase_began) = (SwapReport::default(), Instant::now());
-        Self { ticket, object, options, deadline, skip_unloaded, report, phase_began }
+        Self { ticket, object, options, deadline, scope, in_pool: false, report, phase_began }
     }
 
-    pub fn wait_for_turn(&self) -> Result<(), Error> {
-        if self.ticket.wait_for_turn(self.deadline) {
+    /// The wait for a thread does not count towards the deadline.
+    pub fn begin_in_pool(&mut self) {
+        self.in_pool = true;
+        self.deadline += self.phase_began.elapsed();
+    }
+
+    pub async fn wait_for_turn(&mut self) -> Result<(), Error> {
+        if self.ticket.wait_for_turn(self.deadline).await {
             Ok(())
         } else {
             Err(self.timed_out(Phase::Queue))
         }
+    }
+
+    /// Waits, if the options say so, for the objects that the old versions have handed out so far.
+    /// Returns how long that took.
+    pub async fn wait_for_objects(&mut self, members: &[Member]) -> Result<Duration, Error> {
+        if !self.options.wait_for_objects {
+            return Ok(Duration::ZERO);
+        }
+        let (began, mut pacer) = (self.enter(Phase::Objects), Pacer::new());
+        members.iter().for_each(|member| member.old.handed_out().begin_next_batch());
+        let is_out = |it: &Member| it.old.handed_out().earlier() > 0 && !it.slot.is_unloaded();
+        while members.iter().any(is_out) {
+            self.check_loaded(members)?;
+            if Instant::now() >= self.deadline {
+                return Err(self.timed_out(Phase::Objects));
+            }
+            pacer.pause(false, self.deadline).await;
+        }
+        Ok(began.elapsed())
     }
 
     /// Begins `phase`, and returns the time.
@@ -59,26 +88,15 @@ impl Progress {
     }
 
     pub fn timed_out(&self, phase: Phase) -> Error {
-        Error::TimedOut { object: self.object.clone(), deadline: self.options.deadline, phase }
+        Error::timed_out(self.object.clone(), self.options.deadline, phase, None)
     }
 
     /// An unload ends the swap, unless it can go on without that object.
     pub fn check_loaded(&self, members: &[Member]) -> Result<(), Error> {
-        if self.skip_unloaded {
+        if self.scope == Scope::Class {
             return Ok(());
         }
         let unloaded = members.iter().find(|member| member.slot.is_unloaded());
         unloaded.map_or(Ok(()), |member| Err(Error::Unloaded { object: member.slot.name() }))
-    }
-
-    /// Returns what `look` finds, or `None` once `limit` has passed.
-    pub fn wait<T>(
-        &self,
-        members: &[Member],
-        limit: Instant,
-        mut look: impl FnMut() -> Option<T>,
-    ) -> Result<Option<T>, Error> {
-        poll_until(limit, || look().map(Ok).or_else(|| self.check_loaded(members).err().map(Err)))
-            .transpose()
     }
 }

@@ -1,13 +1,15 @@
 //! The order in which swaps run: as they were started, wherever they share an object.
 
-use std::collections::HashSet;
-use std::sync::{Arc, Condvar, Mutex, OnceLock, PoisonError};
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Arc, Mutex, OnceLock};
+use std::task::Waker;
 use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
+use super::tasks;
 use crate::host::error::Phase;
-use crate::host::object::Gate;
+use crate::host::object::{Gate, Wakers};
 use crate::host::wait::lock;
 
 /// A swap that is queued or under way.
@@ -18,87 +20,116 @@ pub struct SwapStatus {
     pub objects: Vec<String>,
     /// What it is doing.
     pub phase: Phase,
-    /// How many calls it is holding back.
+    /// How many calls it is delaying now.
     pub held: usize,
     /// How long ago it was started.
     pub age: Duration,
 }
 
-/// A swap takes its place for all its objects at once, so two groups cannot wait for each other.
+/// A swap queues for all its objects at once, so two groups cannot wait for each other.
 #[derive(Default)]
-pub struct Queue {
-    places: Mutex<Vec<Arc<QueuedSwap>>>,
-    left: Condvar,
+pub struct Queue(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    /// Numbered in the order in which they were started, each with its waker if it is waiting.
+    swaps: BTreeMap<u64, (Arc<QueuedSwap>, Option<Waker>)>,
+    started: u64,
+    /// Pairs of an object's key and a swap's number. The first for each key is the one whose turn
+    /// it is.
+    turns: BTreeSet<(usize, u64)>,
+}
+
+impl State {
+    fn first(&self, key: usize) -> Option<u64> {
+        self.turns.range((key, 0)..=(key, u64::MAX)).next().map(|&(_, number)| number)
+    }
 }
 
 struct QueuedSwap {
-    keys: HashSet<usize>,
     objects: Vec<Arc<str>>,
     started: Instant,
     phase: Mutex<Phase>,
     gate: OnceLock<Arc<Gate>>,
 }
 
-/// A place in the queue, which is given up on drop.
+/// A swap's position in the queue, which is given up on drop.
 pub struct Ticket {
     queue: Arc<Queue>,
-    place: Arc<QueuedSwap>,
+    number: u64,
+    /// The keys that it shares with no swap ahead of it come first, and `clear` counts them.
+    keys: Vec<usize>,
+    clear: usize,
+    swap: Arc<QueuedSwap>,
 }
 
 impl Queue {
     /// Queues behind all that share one of `keys`. The status shows it if it names `objects`.
-    pub fn join(self: &Arc<Self>, keys: HashSet<usize>, objects: Vec<Arc<str>>) -> Ticket {
-        let phase = Mutex::new(Phase::Queue);
-        let place = Arc::new(QueuedSwap {
-            keys,
-            objects,
-            started: Instant::now(),
-            phase,
-            gate: OnceLock::new(),
-        });
-        lock(&self.places).push(place.clone());
-        Ticket { queue: self.clone(), place }
+    pub fn join(self: &Arc<Self>, keys: Vec<usize>, objects: Vec<Arc<str>>) -> Ticket {
+        let (started, phase) = (Instant::now(), Mutex::new(Phase::Queue));
+        let swap = Arc::new(QueuedSwap { objects, started, phase, gate: OnceLock::new() });
+        let mut state = lock(&self.0);
+        state.started += 1;
+        let number = state.started;
+        state.swaps.insert(number, (swap.clone(), None));
+        state.turns.extend(keys.iter().map(|&key| (key, number)));
+        Ticket { queue: self.clone(), number, keys, clear: 0, swap }
     }
 
     pub fn status(&self) -> Vec<SwapStatus> {
-        let places = lock(&self.places).clone();
-        let describe = |place: &Arc<QueuedSwap>| SwapStatus {
-            objects: place.objects.iter().map(ToString::to_string).collect(),
-            phase: *lock(&place.phase),
-            held: place.gate.get().map_or(0, |gate| gate.held()),
-            age: place.started.elapsed(),
+        let swaps = Vec::from_iter(lock(&self.0).swaps.values().map(|(swap, _)| swap.clone()));
+        let describe = |swap: &Arc<QueuedSwap>| SwapStatus {
+            objects: swap.objects.iter().map(ToString::to_string).collect(),
+            phase: *lock(&swap.phase),
+            held: swap.gate.get().map_or(0, |gate| gate.update(|state| state.waiting.len())),
+            age: swap.started.elapsed(),
         };
-        places.iter().filter(|place| !place.objects.is_empty()).map(describe).collect()
+        swaps.iter().filter(|swap| !swap.objects.is_empty()).map(describe).collect()
     }
 }
 
 impl Ticket {
     /// Returns whether its turn came before the deadline.
-    pub fn wait_for_turn(&self, deadline: Instant) -> bool {
-        let is_behind = |places: &mut Vec<Arc<QueuedSwap>>| {
-            let mut ahead = places.iter().take_while(|place| !Arc::ptr_eq(place, &self.place));
-            ahead.any(|place| !place.keys.is_disjoint(&self.place.keys))
-        };
-        let timeout = deadline.saturating_duration_since(Instant::now());
-        let waited =
-            self.queue.left.wait_timeout_while(lock(&self.queue.places), timeout, is_behind);
-        !waited.unwrap_or_else(PoisonError::into_inner).1.timed_out()
+    pub async fn wait_for_turn(&mut self, deadline: Instant) -> bool {
+        while !self.is_first(tasks::waker().await) {
+            if Instant::now() >= deadline {
+                return false;
+            }
+            tasks::nap(deadline).await;
+        }
+        true
     }
 
-    /// The swap's gate, whose line the status counts.
+    fn is_first(&mut self, waker: Waker) -> bool {
+        let mut state = lock(&self.queue.0);
+        let rest = self.keys[self.clear..].iter();
+        self.clear += rest.take_while(|&&key| state.first(key) == Some(self.number)).count();
+        let is_first = self.clear == self.keys.len();
+        state.swaps.entry(self.number).and_modify(|it| it.1 = (!is_first).then_some(waker));
+        is_first
+    }
+
+    /// The swap's gate, whose waiting calls the status counts.
     pub fn gate(&self) -> &Arc<Gate> {
-        self.place.gate.get_or_init(|| Arc::new(Gate::new()))
+        self.swap.gate.get_or_init(|| Arc::new(Gate::new()))
     }
 
     /// Returns the phase that it was in.
     pub fn enter(&self, phase: Phase) -> Phase {
-        std::mem::replace(&mut lock(&self.place.phase), phase)
+        std::mem::replace(&mut lock(&self.swap.phase), phase)
     }
 }
 
 impl Drop for Ticket {
     fn drop(&mut self) {
-        lock(&self.queue.places).retain(|place| !Arc::ptr_eq(place, &self.place));
-        self.queue.left.notify_all();
+        let mut state = lock(&self.queue.0);
+        let _own = state.swaps.remove(&self.number);
+        let leave = |&key: &usize| {
+            state.turns.remove(&(key, self.number));
+            let next = state.first(key)?;
+            state.swaps.get_mut(&next)?.1.take()
+        };
+        let _next = Wakers::from(Vec::from_iter(self.keys.iter().filter_map(leave)));
+        drop(state);
     }
 }

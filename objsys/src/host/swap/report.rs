@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
+use super::member::Member;
 use crate::host::error::Phase;
+use crate::host::events::Delays;
 
 /// The result of a swap that succeeded.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -12,10 +14,16 @@ pub struct SwapReport {
     pub objects: usize,
     /// How many of them had state carried.
     pub states_carried: usize,
-    /// How often the swap held calls back: 0 if it carried no state, and usually 1.
+    /// How often the swap tried to get every call out: 0 if it carried no state, and usually 1.
     pub attempts: u32,
-    /// The longest time for which it held short calls back.
+    /// The longest time for which it made every new call wait, short ones included.
     pub paused: Duration,
+    /// How many calls of any kind it delayed, and the longest delay. Blocking and async calls can
+    /// wait longer than [`paused`](Self::paused), while those before them end.
+    pub delays: Delays,
+    /// How many objects that the old versions' methods returned are still alive. They go on in the
+    /// old code. See [`SwapOptions::wait_for_objects`](crate::SwapOptions::wait_for_objects).
+    pub live_objects: usize,
     /// The fields of the saved state that the new version did not read, so that their data is
     /// gone. Each is given once, as its path in the state.
     pub unread_fields: Vec<String>,
@@ -33,7 +41,25 @@ impl SwapReport {
         self.phases.iter().sum()
     }
 
-    pub(super) fn add_unread_fields(&mut self, fields: &[String]) {
+    /// Counts an object that is being published.
+    pub(super) fn add(&mut self, member: &Member) {
+        self.objects += 1;
+        self.states_carried += usize::from(member.format.is_some());
+        self.live_objects += member.old.handed_out().all();
+        self.add_unread_fields(&member.unread_fields);
+    }
+
+    pub(super) fn log(&self) {
+        let Self { paused, delays, live_objects, unread_fields, .. } = self;
+        if !unread_fields.is_empty() {
+            let fields = unread_fields.join(", ");
+            tracing::warn!(fields, "the new version did not read some fields of the saved state");
+        }
+        let total = self.total();
+        tracing::info!(?total, ?paused, delays.calls, ?delays.longest, live_objects, "swapped");
+    }
+
+    fn add_unread_fields(&mut self, fields: &[String]) {
         for field in fields {
             if let Err(index) = self.unread_fields.binary_search(field) {
                 self.unread_fields.insert(index, field.clone());
@@ -43,11 +69,18 @@ impl SwapReport {
 
     /// Adds a swap that followed this one.
     pub(crate) fn absorb(&mut self, later: &Self) {
-        self.objects += later.objects;
-        self.states_carried += later.states_carried;
-        self.attempts += later.attempts;
-        self.paused = self.paused.max(later.paused);
-        self.add_unread_fields(&later.unread_fields);
+        self.absorb_part(later);
         self.phases.iter_mut().zip(later.phases).for_each(|(sum, time)| *sum += time);
+    }
+
+    /// Adds a swap that ran during this one, and so took none of its own time.
+    pub(super) fn absorb_part(&mut self, part: &Self) {
+        self.objects += part.objects;
+        self.states_carried += part.states_carried;
+        self.attempts += part.attempts;
+        self.paused = self.paused.max(part.paused);
+        self.delays.add(part.delays);
+        self.live_objects += part.live_objects;
+        self.add_unread_fields(&part.unread_fields);
     }
 }

@@ -243,6 +243,7 @@ pub mod notice {
     pub const SWAP_WAITING: u32 = 1;
     pub const SWAP_WITHDRAWN: u32 = 2;
     pub const RETIRING: u32 = 3;
+    pub const BEFORE_SAVE: u32 = 4;
 }
 
 /// One class of a plugin.

@@ -6,7 +6,9 @@ use std::sync::Arc;
 
 use super::failure::{Failure, accept, conclude_unit};
 use super::link;
-use crate::plugin::abi::{Fault, Handle, HandleOps, Kind, Object, Outcome, Request, Slice, Vtable};
+use crate::plugin::abi::{
+    Fault, Handle, HandleOps, Kind, Object, Outcome, Request, Slice, Vtable, WAKE,
+};
 
 /// One counted reference to an ABI handle.
 pub struct Reference(NonNull<Handle>);
@@ -28,7 +30,8 @@ impl Reference {
         unsafe {
             Self::from_raw(match link::host() {
                 Some(host) => (host.share)(object),
-                None => adopt(object, None),
+                None if object.find(WAKE).is_some() => adopt(object, None),
+                None => adopt(object, crate::shortcut::count_new_object()),
             })
         }
     }
@@ -128,7 +131,7 @@ struct Shared {
     handle: Handle,
     object: Object,
     owned: bool,
-    /// Keeps the object's code mapped. Dropped after the object is destroyed.
+    /// Keeps the object's code mapped, and counts it for its maker. Dropped after the object is destroyed.
     _code: Option<Box<dyn Send + Sync>>,
 }
 

@@ -26,6 +26,14 @@ pub enum Notice {
 pub trait Lifecycle {
     /// Should record the notice, wake whoever waits for it, and return.
     fn notify(&self, notice: Notice);
+
+    /// Runs when a swap has got every call out, just before it [saves](crate::Transfer::save) the
+    /// state. An object with a worker of its own waits here until the worker has done all that the
+    /// calls gave it, so that those changes are saved too.
+    ///
+    /// Callers are paused meanwhile, so the worker must not call the object through a handle. Keep
+    /// accepting work afterwards: if the swap fails, calls come again. A panic fails the swap.
+    fn before_save(&self) {}
 }
 
 /// Leaves the current blocking or async method, and has the same call made again.
@@ -45,14 +53,15 @@ pub fn restart_call() -> ! {
 /// `this` is a live `T`.
 pub unsafe extern "C" fn notify<T: Lifecycle>(this: *mut c_void, notice: u32) -> Outcome {
     conclude_unit(|| {
-        let notice = match notice {
-            notice::SWAP_WAITING => Notice::SwapWaiting,
-            notice::SWAP_WITHDRAWN => Notice::SwapWithdrawn,
-            notice::RETIRING => Notice::Retiring,
-            _ => return Ok(()),
-        };
         // SAFETY: the caller's promise.
-        unsafe { (*this.cast::<T>()).notify(notice) };
+        let this = unsafe { &*this.cast::<T>() };
+        match notice {
+            notice::SWAP_WAITING => this.notify(Notice::SwapWaiting),
+            notice::SWAP_WITHDRAWN => this.notify(Notice::SwapWithdrawn),
+            notice::RETIRING => this.notify(Notice::Retiring),
+            notice::BEFORE_SAVE => this.before_save(),
+            _ => {}
+        }
         Ok(())
     })
 }

@@ -144,7 +144,8 @@ impl Entry {
                 event.into_iter().for_each(|event| installer.report(event));
             }
             Err(error) => {
-                if matches!(error, Error::TimedOut { .. }) {
+                // A state that is too large for its pause would only stall the callers again.
+                if matches!(error, Error::TimedOut { needed_pause: None, .. }) {
                     let longer = LONGEST_RETRY.min(2 * retry);
                     self.next = Some((after(retry), Task::Install { retry: longer }));
                 }

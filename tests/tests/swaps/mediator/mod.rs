@@ -1,13 +1,18 @@
-//! The shipped gate under loom, driven as `flight.rs` and `mediation.rs` drive it.
+//! The shipped gate under loom, driven as `routed.rs` and `mediation` drive it.
 //!
 //! Each call adds 1 to the total of the version that it reaches. In every interleaving with a few
 //! preemptions, all threads must end, and the version that then serves must have every call.
 //!
 //! The model begins after the swap's grace period, which the generations crate checks for itself.
 
-#[expect(dead_code, reason = "what only counts or ranks calls decides nothing here")]
-#[path = "../../../../objsys/src/host/object/gate.rs"]
+#[expect(
+    dead_code,
+    unused_imports,
+    reason = "what only counts or ranks calls decides nothing here"
+)]
+#[path = "../../../../objsys/src/host/object/gate/mod.rs"]
 mod gate;
+mod policy;
 mod sync;
 
 use std::collections::BTreeSet;
@@ -16,7 +21,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use gate::Gate;
+use gate::{Arrival, Gate, Pass, Tracked};
 use loom::sync::atomic::AtomicUsize;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -46,9 +51,9 @@ enum Flaw {
 struct Scenario {
     /// A thread for each, making these calls one inside the other.
     callers: &'static [&'static [Kind]],
-    /// Whether the time limits have passed, so that any held caller reopens the gate.
+    /// Whether the time limits have passed, so that any delayed caller reopens the gate.
     expired: bool,
-    /// Whether the swap invites a held call in, which may come as late as it likes.
+    /// Whether the swap invites a delayed call in, which may come as late as it likes.
     invites: bool,
     retries: usize,
     flaw: Option<Flaw>,
@@ -80,6 +85,9 @@ enum Ending {
     NotQuiet,
 }
 
+/// What a call has that passed the gate at once, or that had to ask.
+type Protection<'a> = Result<Pass<'a>, Tracked<Option<Pass<'a>>>>;
+
 impl Object {
     fn has(&self, flaw: Flaw) -> bool {
         self.scenario.flaw == Some(flaw)
@@ -89,41 +97,51 @@ impl Object {
         let Some((&kind, inner)) = calls.split_first() else {
             return;
         };
-        let (version, mut pass) = match kind {
+        let (version, protection) = match kind {
             Earlier => (&self.old, None),
             _ => self.enter(kind, nested),
         };
-        if matches!(kind, Blocking | Async) {
-            pass.take_if(|_| self.has(Flaw::LateHold));
+        if matches!(kind, Blocking | Async) && (protection.is_none() || self.has(Flaw::LateHold)) {
             version.holds.fetch_add(1, Relaxed);
-            pass = None;
         }
         self.call(inner, true);
         version.total.fetch_add(1, Relaxed);
         if kind != Short {
             version.holds.fetch_sub(1, Release);
         }
-        drop(pass);
+        drop(protection);
     }
 
-    fn enter(&self, kind: Kind, nested: bool) -> (&Version, Option<gate::Pass<'_>>) {
-        let mut invited = false;
+    fn enter(&self, kind: Kind, nested: bool) -> (&Version, Option<Protection<'_>>) {
+        let (short, mut waiter) = (kind == Short, None);
         loop {
             match self.route.load(Acquire) {
                 OLD => return (&self.old, None),
                 NEW => return (&self.new, None),
                 _ => {}
             }
-            if let Some(pass) = self.gate.admit(kind == Short, nested || invited) {
-                return (&self.old, Some(pass));
+            if let Some(pass) =
+                (short && waiter.is_none()).then(|| self.gate.pass(nested)).flatten()
+            {
+                return (&self.old, Some(Ok(pass)));
             }
-            let gate = self.gate.clone();
-            invited = if kind == Async {
-                let place = gate.join(false, [0; 2]);
-                loom::future::block_on(poll_fn(|context| place.poll(context.waker())))
-            } else {
-                gate.wait(kind == Short, [0; 2])
+            let protect = |pass| {
+                if !short && !self.has(Flaw::LateHold) {
+                    self.old.holds.fetch_add(1, Relaxed);
+                }
+                short.then_some(pass)
             };
+            let call = Arrival { short, ..Arrival::default() };
+            if let Some(tracked) = self.gate.ask(call, nested, &mut waiter, protect) {
+                return (&self.old, Some(Err(tracked)));
+            }
+            match &waiter {
+                Some(waiter) if kind == Async => {
+                    loom::future::block_on(poll_fn(|context| waiter.poll(context.waker())));
+                }
+                Some(waiter) => waiter.wait(),
+                None => {}
+            }
         }
     }
 
@@ -133,7 +151,6 @@ impl Object {
             if ending == Ending::Swapped {
                 break;
             }
-            self.gate.unblock();
             self.gate.reopen();
             if retry == self.scenario.retries {
                 break;
@@ -151,20 +168,22 @@ impl Object {
         let hours = if self.scenario.expired { 0 } else { 24 };
         let limit = Instant::now() + Duration::from_secs(3600 * hours);
         let no_holds = || self.old.holds.load(Acquire) == 0;
-        self.gate.drain(limit);
+        self.gate.update(|state| state.policy.draining = true);
         if !no_holds() {
             return Ending::NotQuiet;
         }
         self.gate.block(limit);
         if self.scenario.invites {
-            self.gate.invite(|_| 0);
+            self.gate.update(|state| state.waiting.invite(Instant::now(), |_| true));
         }
         let quiet = self.gate.quiet(|| self.has(Flaw::NoSecondLook) || no_holds());
         let Some(quiet) = quiet else {
             return Ending::NotQuiet;
         };
         self.new.total.store(self.old.total.load(Relaxed), Relaxed);
-        if self.gate.seal(quiet) || self.has(Flaw::NoSeal) {
+        // The timer fires, but does nothing before the limit.
+        self.gate.expire();
+        if self.gate.seal(quiet, Instant::now()) || self.has(Flaw::NoSeal) {
             Ending::Swapped
         } else {
             Ending::NotSealed
@@ -178,7 +197,7 @@ fn explore(scenario: Scenario) -> BTreeSet<(Ending, bool)> {
     let endings = seen.clone();
     sync::WEAKENED.set(scenario.flaw == Some(Flaw::RelaxedWord));
     let mut model = loom::model::Builder::new();
-    // It takes a third to bring a guest in late. `LOOM_MAX_PREEMPTIONS` takes the search further.
+    // It takes a third to bring an invited call in late. `LOOM_MAX_PREEMPTIONS` takes the search further.
     let preemptions = if scenario.invites { 3 } else { 2 };
     model.preemption_bound.get_or_insert(preemptions);
     model.check(move || {
@@ -295,7 +314,7 @@ fn a_gap_between_pass_and_hold_is_caught() {
 
 #[test]
 fn trusting_the_drain_is_caught() {
-    catch(Flaw::NoSecondLook, calling(&[&[Blocking]]));
+    catch(Flaw::NoSecondLook, Scenario { invites: true, ..calling(&[&[Blocking]]) });
 }
 
 #[test]

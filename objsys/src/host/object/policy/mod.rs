@@ -1,0 +1,252 @@
+//! Which blocking and async calls a swap delays, and when.
+//!
+//! A swap that carries state needs a moment with no call inside. One rule gets it there:
+//!
+//! **A call is delayed only if the calls inside are expected to end before it would.**
+//!
+//! The expectations come from watching. While a call is inside whose end cannot be foreseen, such
+//! as one that began before the swap, nobody is delayed. Then the swap drains: it delays the
+//! longest calls first, and quicker ones only towards the end. When a call inside turns out to be
+//! late, the quick calls flow again, then the longer ones, and at last the drain is given up.
+//!
+//! None of this bears on safety, which is the [gate](super::gate)'s. A wrong guess costs time.
+
+#[cfg(test)]
+mod tests;
+mod traffic;
+
+use std::sync::Arc;
+use std::task::Waker;
+use std::time::{Duration, Instant};
+
+use super::gate::{Arrival, DelayClock};
+use super::retired::Counts;
+use traffic::{Inside, Span, Traffic};
+
+/// How many late calls a drain waits out, for each call that was inside when it began. Past that,
+/// new ones are getting stuck as fast as the old ones leave.
+const LATE_CALLS: usize = 4;
+
+pub struct Policy {
+    stage: Stage,
+    traffic: Traffic,
+    bounds: Bounds,
+    /// When the gate last let every call in, and when the versions were last told of the swap.
+    opened: Instant,
+    notified: Instant,
+    /// The longest that a sleeper has taken to come out when it was told.
+    reaction: Duration,
+    /// When a future that had been left unpolled last ended, and the longest gap between two such.
+    last_unpolled: Instant,
+    unpolled_gap: Duration,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Stage {
+    /// No call is delayed.
+    Open,
+    /// The versions are being told of the swap. From here on, a call that restarts is delayed,
+    /// since it would only restart again.
+    Notifying,
+    /// The swap waits until it can foresee the end of every call inside.
+    Watching,
+    Draining {
+        /// When the drain began, or a late call last left.
+        progressed: Instant,
+        late_calls_left: usize,
+    },
+}
+
+/// What one attempt may cost.
+#[derive(Clone, Copy)]
+pub struct Bounds {
+    /// A drain is not begun if it is expected to end after `deadline`, or to last over `max_delay`.
+    pub deadline: Instant,
+    pub max_delay: Duration,
+    /// By how much a call inside may be late before even the quickest calls flow again.
+    pub allowance: Duration,
+}
+
+/// What a call's end means for the swap.
+#[derive(Default)]
+pub struct Left {
+    pub was_late: bool,
+    pub was_last: bool,
+    /// Has the call's waker, which must be dropped outside the gate's lock.
+    _call: Option<Inside>,
+}
+
+/// The calls that a drain is waiting for, when all of them are late.
+pub struct Stuck {
+    pub calls: Vec<Arrival>,
+    pub late_by: Duration,
+}
+
+/// The callers' side.
+impl Policy {
+    pub fn new(now: Instant) -> Self {
+        Self {
+            stage: Stage::Open,
+            traffic: Traffic::default(),
+            bounds: Bounds { deadline: now, max_delay: Duration::ZERO, allowance: Duration::ZERO },
+            opened: now,
+            notified: now,
+            reaction: Duration::ZERO,
+            last_unpolled: now,
+            unpolled_gap: Duration::ZERO,
+        }
+    }
+
+    /// Callers decide this themselves. The thread of the last older call may be back at once, and
+    /// a swap that let it in would have to wait for a whole call more.
+    pub fn lets_in(&mut self, call: &Arrival, now: Instant) -> bool {
+        match self.stage(now) {
+            Stage::Open => true,
+            _ if call.restarted => false,
+            Stage::Notifying | Stage::Watching => true,
+            Stage::Draining { progressed, .. } => {
+                let last_end = self.ends(|span| span.last_began).max().unwrap_or(now);
+                let time_left = last_end.saturating_duration_since(now);
+                self.traffic.length(call) < time_left.max(self.overdue(progressed, now))
+            }
+        }
+    }
+
+    /// Returns the call's number.
+    pub fn enter(&mut self, call: Arrival, urgent: bool, clock: DelayClock, now: Instant) -> u64 {
+        let in_passing = !urgent && matches!(self.stage, Stage::Draining { .. });
+        self.traffic.enter(call, in_passing, clock, now)
+    }
+
+    pub fn polled(&mut self, number: u64, waker: Waker, now: Instant) -> Option<Waker> {
+        self.traffic.polled(number, waker, now)
+    }
+
+    pub fn leave(&mut self, number: u64, restarts: bool, clock: DelayClock, now: Instant) -> Left {
+        let Some(call) = self.traffic.remove(number).filter(|it| !it.call.short) else {
+            return Left::default();
+        };
+        let was_late = !call.in_passing && now > call.began + self.traffic.length(&call.call);
+        if restarts {
+            self.reaction = self.reaction.max(now - call.began.max(self.notified));
+        } else {
+            self.traffic.learn(&call, clock, now);
+        }
+        if !call.unpolled.is_zero() {
+            let gap = now - std::mem::replace(&mut self.last_unpolled, now);
+            self.unpolled_gap = self.unpolled_gap.max(gap.min(call.unpolled));
+        }
+        let mut was_last = false;
+        if let Stage::Draining { progressed, late_calls_left } = &mut self.stage {
+            was_last = self.traffic.inside().len() == 0;
+            if was_late {
+                (*progressed, *late_calls_left) = (now, late_calls_left.saturating_sub(1));
+            }
+        }
+        Left { was_late, was_last, _call: Some(call) }
+    }
+
+    pub fn open(&mut self, now: Instant) {
+        if self.stage != Stage::Open {
+            (self.stage, self.opened) = (Stage::Open, now);
+        }
+    }
+}
+
+/// The swap's side.
+impl Policy {
+    /// Stops waiting for the calls in a version. Drop the result outside the gate's lock.
+    pub fn forget(&mut self, version: &Counts) -> impl Sized + use<> {
+        self.traffic.forget(version.id())
+    }
+
+    /// `older` has the versions whose holds may be those of calls that came before the gate.
+    pub fn begin_attempt(&mut self, older: Vec<Arc<Counts>>, bounds: Bounds, now: Instant) {
+        self.traffic.set_older(older);
+        (self.stage, self.bounds, self.notified) = (Stage::Notifying, bounds, now);
+    }
+
+    /// From now on, only calls that restart are delayed.
+    pub fn stop_draining(&mut self) {
+        self.stage = Stage::Notifying;
+    }
+
+    pub fn begin_watching(&mut self) {
+        if self.stage == Stage::Notifying {
+            self.stage = Stage::Watching;
+        }
+    }
+
+    /// Begins a drain or gives one up if the time has come, and returns the stage.
+    pub fn stage(&mut self, now: Instant) -> Stage {
+        let can_drain = self.stage == Stage::Watching && self.can_drain(now);
+        match self.stage {
+            Stage::Watching if can_drain => {
+                let late_calls_left = LATE_CALLS * (self.traffic.inside().len() + 2);
+                self.stage = Stage::Draining { progressed: now, late_calls_left };
+            }
+            // The second length is for a delayed call that the late ones need, once it is let in.
+            Stage::Draining { progressed, late_calls_left }
+                if late_calls_left == 0
+                    || self.overdue(progressed, now) > 2 * self.traffic.longest() =>
+            {
+                self.open(now);
+            }
+            _ => {}
+        }
+        self.stage
+    }
+
+    /// How long a restarted call may wait for a drain to begin. Other sleepers may be as slow to
+    /// come out as the slowest so far.
+    pub fn restart_allowance(&self) -> Duration {
+        self.bounds.allowance + 2 * self.reaction
+    }
+
+    pub fn probe(&mut self, now: Instant) -> Vec<Waker> {
+        self.traffic.probe(now)
+    }
+
+    pub fn length(&self, call: &Arrival) -> Duration {
+        self.traffic.length(call)
+    }
+
+    pub fn inside(&self) -> impl Iterator<Item = Arrival> {
+        self.traffic.inside().map(|inside| inside.call)
+    }
+
+    pub fn stuck(&self, now: Instant) -> Option<Stuck> {
+        let awaited = || self.traffic.inside().filter(|inside| !inside.in_passing);
+        let last_end = awaited().map(|it| it.began + self.traffic.length(&it.call)).max()?;
+        let late_by = now.checked_duration_since(last_end)?;
+        Some(Stuck { calls: awaited().map(|inside| inside.call).collect(), late_by })
+    }
+
+    fn can_drain(&mut self, now: Instant) -> bool {
+        let Bounds { deadline, max_delay, .. } = self.bounds;
+        let is_foreseen = |span: Span| {
+            span.length.is_some_and(|length| {
+                // Late calls get one chance, since they may only be waiting to be polled.
+                let failed_before =
+                    span.first_began < self.opened && span.first_began + length < now;
+                let end = span.last_began + length;
+                !failed_before && end <= deadline && end.saturating_duration_since(now) <= max_delay
+            })
+        };
+        !self.traffic.has_older() && self.traffic.spans().all(is_foreseen)
+    }
+
+    /// When each method's first or last call inside is expected to end.
+    fn ends(&self, began: impl Fn(&Span) -> Instant) -> impl Iterator<Item = Instant> {
+        let end =
+            move |span: Span| began(&span) + span.length.unwrap_or_else(|| self.traffic.longest());
+        self.traffic.spans().map(end)
+    }
+
+    /// By how much the drain has overrun its allowance.
+    fn overdue(&self, progressed: Instant, now: Instant) -> Duration {
+        let first_end = self.ends(|span| span.first_began).min().unwrap_or(now);
+        let late_by = now.saturating_duration_since(first_end.max(progressed));
+        late_by.saturating_sub(self.bounds.allowance + 2 * self.unpolled_gap)
+    }
+}

@@ -1,0 +1,110 @@
+//! A swap of many objects in which each is swapped by itself, and paused only for its own state.
+
+use std::collections::VecDeque;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
+
+use super::job::{Job, Scope};
+use super::pending::PendingSwap;
+use super::progress::Progress;
+use super::report::SwapReport;
+use super::{Swaps, tasks};
+use crate::host::error::{Error, Phase};
+use crate::host::object::Slot;
+use crate::host::source::Source;
+use crate::host::wait::after;
+
+/// The most objects that are started together. They share their grace periods.
+const LARGEST_BATCH: usize = 128;
+/// How long a batch may keep the next one waiting. Its busy objects then go on in the background.
+const BATCH_TIME: Duration = Duration::from_millis(20);
+
+type Part<'a> = (&'a Slot, PendingSwap);
+
+/// What has come of the objects so far.
+struct Outcome<'a> {
+    progress: &'a mut Progress,
+    left_behind: Vec<String>,
+    /// The first error that shows a fault in the new version, or else the first timeout.
+    cause: Option<Error>,
+}
+
+/// Batches begin with one object and double, so that a bad build is found before it spreads.
+pub async fn swap(
+    swaps: &Arc<Swaps>,
+    targets: &[(Arc<Slot>, Source)],
+    progress: &mut Progress,
+) -> Result<(), Error> {
+    progress.enter(Phase::Transfer);
+    let options = progress.options.clone();
+    let mut outcome = Outcome { progress, left_behind: Vec::new(), cause: None };
+    let (mut rest, mut size, mut busy) = (targets, 1, VecDeque::new());
+    while !rest.is_empty() && !outcome.is_faulty() {
+        let (next, later) = rest.split_at(size.min(rest.len()));
+        let mut batch = VecDeque::from_iter(next.iter().map(|target| {
+            let deadline = after(options.deadline);
+            let job = Job::new(swaps, vec![target.clone()], &options, deadline, Scope::Part);
+            (&*target.0, PendingSwap::start(job))
+        }));
+        outcome.collect(&mut batch, Instant::now() + BATCH_TIME).await;
+        busy.append(&mut batch);
+        outcome.collect(&mut busy, Instant::now()).await;
+        (rest, size) = (later, LARGEST_BATCH.min(2 * size));
+    }
+    outcome.collect(&mut busy, after(Duration::MAX)).await;
+
+    let Outcome { progress, mut left_behind, cause } = outcome;
+    left_behind.extend(rest.iter().filter(|it| !it.0.is_unloaded()).map(|it| it.0.name()));
+    match cause {
+        None => Ok(()),
+        Some(cause) if progress.report.objects == 0 => Err(cause),
+        Some(cause) => Err(Error::PartlyUpdated { left_behind, cause: Box::new(cause) }),
+    }
+}
+
+impl Outcome<'_> {
+    /// Whether an object has failed for any other reason than being too busy.
+    fn is_faulty(&self) -> bool {
+        self.cause.as_ref().is_some_and(|cause| !matches!(cause, Error::TimedOut { .. }))
+    }
+
+    /// Takes the parts that end by `limit` out of `parts`.
+    async fn collect(&mut self, parts: &mut VecDeque<Part<'_>>, limit: Instant) {
+        let waker = tasks::waker().await;
+        loop {
+            let expired = Instant::now() >= limit;
+            // They end roughly in order, so until the limit only the last is worth a wake-up.
+            let mut is_pending = |(slot, part): &mut Part<'_>| {
+                match Pin::new(part).poll(&mut Context::from_waker(&waker)) {
+                    Poll::Ready(result) => self.add(slot, result),
+                    Poll::Pending => return true,
+                }
+                false
+            };
+            if expired {
+                return parts.retain_mut(is_pending);
+            }
+            match parts.back_mut().map(&mut is_pending) {
+                Some(true) => tasks::nap(limit).await,
+                Some(false) => drop(parts.pop_back()),
+                None => return,
+            }
+        }
+    }
+
+    fn add(&mut self, slot: &Slot, result: Result<SwapReport, Error>) {
+        match result {
+            Ok(report) => self.progress.report.absorb_part(&report),
+            Err(Error::Unloaded { .. }) if self.progress.scope == Scope::Class => {}
+            Err(error) => {
+                self.progress.report.delays.add(error.delays().unwrap_or_default());
+                self.left_behind.push(slot.name());
+                if !self.is_faulty() {
+                    self.cause = Some(error);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,265 @@
+//! Getting every call out of the old versions, and carrying their state while none is inside.
+//!
+//! An attempt routes all calls through a gate, drains the long ones, blocks the short ones, and
+//! transfers. If it fails, the swap rests in proportion to how long it has delayed callers.
+
+mod standstill;
+mod transfer;
+mod waits;
+
+use std::ptr;
+use std::sync::Arc;
+use std::task::Wake;
+use std::time::{Duration, Instant};
+
+use super::Swaps;
+use super::member::Member;
+use super::progress::Progress;
+use super::tasks::Alarm;
+use crate::host::error::{Error, Phase};
+use crate::host::events::Delays;
+use crate::host::object::{Bounds, Gate, Routing, Slot, Wakers, is_inside};
+use crate::plugin::abi::notice;
+
+/// By how much a call inside may be late before the swap lets others in. It doubles with each
+/// attempt, for the sake of a loaded machine.
+const FIRST_ALLOWANCE: Duration = Duration::from_millis(16);
+const LARGEST_ALLOWANCE: Duration = Duration::from_millis(64);
+/// Past this much time in which it has delayed some call, a swap keeps that time to one part in
+/// `DELAY_PART` of its age.
+const FREE_DELAY: Duration = Duration::from_millis(150);
+const DELAY_PART: u32 = 16;
+/// A rest lasts at least this, and twice as long as the attempt before it delayed calls.
+const SHORTEST_REST: Duration = Duration::from_millis(1);
+/// A transfer that takes too long is tried this often, in case the machine was at fault.
+const OVERRUNS: u32 = 2;
+
+/// A gate in front of the objects whose state is carried. Dropping it takes it away again.
+pub struct Mediation {
+    gate: Arc<Gate>,
+    swaps: Arc<Swaps>,
+    /// The slots whose routes still lead to the gate, and for which calls.
+    slots: Vec<Arc<Slot>>,
+    routing: Routing,
+    /// The least time that it has taken to change all their routes.
+    routing_time: Duration,
+    allowance: Duration,
+    /// How long a short call is expected to take at most.
+    short_length: Duration,
+    /// Since when short calls are delayed, if they are.
+    paused: Option<Instant>,
+    /// Reopens the gate at its limit.
+    alarm: Option<Alarm>,
+}
+
+/// Why an attempt was given up.
+#[derive(Clone, Copy)]
+enum Setback {
+    /// Calls did not come out in this phase, or one got in.
+    Calls(Phase),
+    /// The state would have needed a pause of this length.
+    Overrun(Duration),
+}
+
+/// The members whose calls have to end.
+fn stateful(members: &[Member]) -> impl Iterator<Item = &Member> {
+    members.iter().filter(|member| member.format.is_some())
+}
+
+struct Expiry(Arc<Gate>);
+
+impl Wake for Expiry {
+    fn wake(self: Arc<Self>) {
+        self.0.expire();
+    }
+}
+
+impl Mediation {
+    pub fn new(swaps: &Arc<Swaps>, members: &[Member], progress: &Progress) -> Result<Self, Error> {
+        if let Some(member) = stateful(members)
+            .find(|it| is_inside(|inside| ptr::eq(inside, &*it.old)) && !it.slot.is_unloaded())
+        {
+            return Err(Error::InsideCall { object: member.slot.name() });
+        }
+        Ok(Self {
+            gate: progress.ticket.gate().clone(),
+            swaps: swaps.clone(),
+            slots: stateful(members).map(|member| member.slot.clone()).collect(),
+            routing: Routing::None,
+            routing_time: Duration::MAX,
+            allowance: FIRST_ALLOWANCE,
+            short_length: Duration::ZERO,
+            paused: None,
+            alarm: None,
+        })
+    }
+
+    /// On `Ok`, every new version has its state and has passed its checks, and the gate is sealed.
+    pub async fn carry_state(
+        &mut self,
+        members: &mut [Member],
+        progress: &mut Progress,
+    ) -> Result<(), Error> {
+        let (began, mut delayed, mut overruns) = (Instant::now(), Duration::ZERO, 0);
+        loop {
+            let objects_took = progress.wait_for_objects(members).await?;
+            let calls_took = self.forward(members, progress).await?;
+            self.short_length = self.short_length.max(objects_took).max(calls_took);
+            progress.report.attempts += 1;
+            let Some(setback) = self.attempt(members, progress).await.transpose() else {
+                return Ok(());
+            };
+            self.give_up_attempt(members, progress);
+
+            let (setback, now) = (setback?, progress.enter(Phase::Retry));
+            let before = delayed;
+            delayed = self.gate.update(|state| state.waiting.clock(now).time);
+            let earned = began + DELAY_PART * delayed.saturating_sub(FREE_DELAY);
+            let next = earned.max(now + SHORTEST_REST.max(2 * (delayed - before)));
+            let phase = match setback {
+                Setback::Calls(phase) => phase,
+                Setback::Overrun(needed) => {
+                    overruns += 1;
+                    if overruns == OVERRUNS || next + needed > progress.deadline {
+                        let (object, deadline) =
+                            (progress.object.clone(), progress.options.deadline);
+                        return Err(Error::timed_out(
+                            object,
+                            deadline,
+                            Phase::Transfer,
+                            Some(needed),
+                        ));
+                    }
+                    Phase::Transfer
+                }
+            };
+            self.route(Routing::LongCalls);
+            self.wait(members, next.min(progress.deadline), progress, |_| None::<()>).await?;
+            if next >= progress.deadline {
+                return Err(progress.timed_out(phase));
+            }
+            self.allowance = LARGEST_ALLOWANCE.min(2 * self.allowance);
+            // If the short calls did not come out in time, they are longer than was thought.
+            self.short_length = match phase {
+                Phase::Block => 2 * self.short_length + SHORTEST_REST,
+                _ => Duration::ZERO,
+            };
+            members.iter_mut().try_for_each(|member| member.refresh(&self.swaps.directory))?;
+        }
+    }
+
+    async fn attempt(
+        &mut self,
+        members: &mut [Member],
+        progress: &mut Progress,
+    ) -> Result<Option<Setback>, Error> {
+        let now = progress.enter(Phase::Drain);
+        self.set_alarm(progress.deadline)?;
+        let older = stateful(members).filter(|member| member.old.holds() > 0);
+        let (older, bounds) =
+            (older.map(|it| it.old.counts().clone()).collect(), self.bounds(progress));
+        self.gate.update(|state| {
+            state.limit = Some(progress.deadline);
+            state.policy.begin_attempt(older, bounds, now);
+        });
+        stateful(members).for_each(|member| member.old.notify(notice::SWAP_WAITING));
+        self.gate.update(|state| state.policy.begin_watching());
+        if let Some(phase) = self.drain(members, progress).await? {
+            return Ok(Some(Setback::Calls(phase)));
+        }
+
+        let oldest = self.gate.update(|state| state.waiting.iter().map(|(_, since)| since).min());
+        let waited = oldest.map_or(Duration::ZERO, |since| since.elapsed());
+        let options = &progress.options;
+        let longest = options.max_pause.min(options.max_delay.saturating_sub(waited));
+        let began = progress.enter(Phase::Block);
+        let limit = progress.within(longest);
+        self.set_alarm(limit)?;
+        self.gate.block(limit);
+        self.paused = Some(began);
+        let Some(quiet) = self.block(members, longest, progress).await? else {
+            return Ok(Some(Setback::Calls(Phase::Block)));
+        };
+        progress.enter(Phase::Transfer);
+        self.transfer(members, quiet, began..limit, &progress.options)
+    }
+
+    /// Tells the old versions, and lets every call in.
+    fn give_up_attempt(&mut self, members: &[Member], progress: &mut Progress) {
+        // The notice comes before the reopening, or a restarted call would restart again, and a call
+        // could find its object's worker still stopped. After a drain, other calls need not wait.
+        if self.paused.is_none() {
+            self.gate.update(|state| {
+                state.policy.stop_draining();
+                state.waiting.release(Instant::now(), |call| !call.restarted);
+            });
+        }
+        stateful(members).for_each(|member| member.old.notify(notice::SWAP_WITHDRAWN));
+        self.gate.reopen();
+        self.end_pause(progress);
+    }
+
+    /// Lets the callers go, once the new versions are published.
+    pub fn release(&mut self, progress: &mut Progress) -> Wakers {
+        let released = self.gate.finish();
+        self.end_pause(progress);
+        self.routing = Routing::None;
+        released
+    }
+
+    /// Gives up after the gate was sealed. No limit would free its callers, so they go first.
+    pub fn withdraw(&mut self, members: &[Member]) {
+        self.take_gate_away();
+        stateful(members).for_each(|member| member.old.notify(notice::SWAP_WITHDRAWN));
+    }
+
+    pub fn end(mut self) -> Delays {
+        self.take_gate_away();
+        self.delays()
+    }
+
+    fn delays(&self) -> Delays {
+        let (calls, longest) = self.gate.update(|state| state.waiting.delays());
+        Delays { calls, longest }
+    }
+
+    fn bounds(&self, progress: &Progress) -> Bounds {
+        let (deadline, max_delay) = (progress.deadline, progress.options.max_delay);
+        Bounds { deadline, max_delay, allowance: self.allowance }
+    }
+
+    fn set_alarm(&mut self, limit: Instant) -> Result<(), Error> {
+        let alarm = self.swaps.timer.set(limit, Arc::new(Expiry(self.gate.clone())).into());
+        self.alarm = Some(alarm.map_err(Error::no_thread)?);
+        Ok(())
+    }
+
+    fn end_pause(&mut self, progress: &mut Progress) {
+        if let Some(began) = self.paused.take() {
+            // Past `max_pause`, the first call to come reopens the gate.
+            let longest = progress.options.max_pause.max(self.delays().longest);
+            progress.report.paused = progress.report.paused.max(began.elapsed().min(longest));
+        }
+    }
+
+    fn route(&mut self, routing: Routing) {
+        if std::mem::replace(&mut self.routing, routing) != routing {
+            let (control, began) = (self.swaps.runtime.control(), Instant::now());
+            self.slots.iter().for_each(|slot| slot.set_gate(&control, &self.gate, routing));
+            self.routing_time = self.routing_time.min(began.elapsed());
+        }
+    }
+
+    fn take_gate_away(&mut self) {
+        if self.routing != Routing::None {
+            self.route(Routing::None);
+            self.gate.finish();
+        }
+    }
+}
+
+impl Drop for Mediation {
+    fn drop(&mut self) {
+        self.take_gate_away();
+    }
+}
