@@ -1,5 +1,6 @@
 //! The suites. Each fills one page.
 
+mod busy;
 mod call;
 mod defer;
 mod grace;
@@ -25,6 +26,7 @@ pub const ALL: &[Suite] = &[
     call::SUITE,
     values::SUITE,
     swaps::SUITE,
+    busy::SUITE,
     server::SUITE,
     grace::SUITE,
     defer::SUITE,

@@ -5,11 +5,7 @@
 //!
 //! The model begins after the swap's grace period, which the generations crate checks for itself.
 
-#[expect(
-    dead_code,
-    unused_imports,
-    reason = "what only counts or ranks calls decides nothing here"
-)]
+#[expect(dead_code, reason = "what only counts or ranks calls decides nothing here")]
 #[path = "../../../../objsys/src/host/object/gate/mod.rs"]
 mod gate;
 mod policy;
