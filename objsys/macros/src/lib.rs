@@ -1,9 +1,11 @@
 //! The macros of `objsys`. Use them through that crate, which also documents them.
 
+mod attributes;
 mod derive;
 mod export;
 mod interface;
 mod types;
+mod wire;
 
 use proc_macro::TokenStream;
 
@@ -13,7 +15,7 @@ pub fn interface(arguments: TokenStream, item: TokenStream) -> TokenStream {
     interface::expand(arguments.into(), syn::parse_macro_input!(item)).into()
 }
 
-#[proc_macro_derive(Value)]
+#[proc_macro_derive(Value, attributes(objsys))]
 #[expect(missing_docs, reason = "documented where objsys re-exports it")]
 pub fn derive_value(item: TokenStream) -> TokenStream {
     derive::expand(&syn::parse_macro_input!(item))

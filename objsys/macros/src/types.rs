@@ -7,7 +7,7 @@ use proc_macro2::Span;
 use quote::ToTokens;
 use syn::spanned::Spanned;
 use syn::visit::{self, Visit};
-use syn::{GenericArgument, Lifetime, PathArguments, Type, TypeParamBound};
+use syn::{GenericArgument, Ident, Lifetime, PathArguments, Type, TypeParamBound};
 
 /// Gathers errors, so that all of them are reported at once.
 #[derive(Default)]
@@ -15,7 +15,10 @@ pub struct Errors(Option<syn::Error>);
 
 impl Errors {
     pub fn add(&mut self, at: impl ToTokens, message: &str) {
-        let error = syn::Error::new_spanned(at, message);
+        self.push(syn::Error::new_spanned(at, message));
+    }
+
+    pub fn push(&mut self, error: syn::Error) {
         match &mut self.0 {
             Some(first) => first.combine(error),
             None => self.0 = Some(error),
@@ -65,7 +68,7 @@ const CALLBACK: &str = "a callback must be a whole argument, as `&dyn Fn(..)` or
      to keep one, declare an interface and pass an `objsys::Handle`";
 const OBJECT: &str = "a trait object cannot cross the plugin boundary; \
      mark the trait `#[objsys::interface]` and use `objsys::Handle<dyn Trait>`";
-const ERROR: &str = "a boxed error would point into a plugin that may be unloaded; \
+const ERROR: &str = "an error crosses as `Box<dyn Error + Send + Sync>`; write that, or \
      use `String`, or an enum with `#[derive(objsys::Value)]`";
 
 struct Checker<'a> {
@@ -113,6 +116,9 @@ impl Checker<'_> {
             Type::Path(path) if path.path.is_ident("Self") && self.position != Position::Field => {
                 Some("`Self` differs between versions; use `objsys::Handle<dyn Trait>`")
             }
+            _ if last_argument(ty).is_some_and(|(name, _)| name == "Rc") => {
+                Some("a value must be `Send` and `Sync`; use `Arc`")
+            }
             _ => None,
         }
     }
@@ -121,9 +127,15 @@ impl Checker<'_> {
 impl Visit<'_> for Checker<'_> {
     fn visit_type(&mut self, ty: &Type) {
         if let Some(message) = self.objection(ty) {
-            self.errors.add(ty, message);
-        } else if !is_handle(ty) {
-            visit::visit_type(self, ty);
+            return self.errors.add(ty, message);
+        }
+        match last_argument(ty) {
+            // It arrives owned, whatever its lifetime.
+            Some((name, inner)) if name == "Cow" => self.visit_type(inner),
+            Some((name, _)) if name == "PhantomData" => {}
+            Some((name, inner)) if name == "Box" && is_shareable_error(inner) => {}
+            _ if is_handle(ty) => {}
+            _ => visit::visit_type(self, ty),
         }
     }
 
@@ -136,18 +148,26 @@ impl Visit<'_> for Checker<'_> {
     }
 }
 
+/// The `Name` and `T` of a type that is written `Name<.., T>`.
+fn last_argument(ty: &Type) -> Option<(&Ident, &Type)> {
+    let Type::Path(path) = ty else { return None };
+    let last = path.path.segments.last()?;
+    let PathArguments::AngleBracketed(arguments) = &last.arguments else {
+        return None;
+    };
+    match arguments.args.last()? {
+        GenericArgument::Type(inner) => Some((&last.ident, bare(inner))),
+        _ => None,
+    }
+}
+
 /// Whether `ty` is `Something<dyn Trait>`, and not one of the standard pointers.
 fn is_handle(ty: &Type) -> bool {
-    let Type::Path(path) = ty else { return false };
-    let Some(last) = path.path.segments.last() else {
-        return false;
-    };
-    let PathArguments::AngleBracketed(arguments) = &last.arguments else {
-        return false;
-    };
-    let Some(GenericArgument::Type(inner)) = arguments.args.first() else {
-        return false;
-    };
-    matches!(bare(inner), Type::TraitObject(_))
-        && !["Box", "Arc", "Rc"].iter().any(|pointer| last.ident == pointer)
+    matches!(last_argument(ty), Some((name, Type::TraitObject(_))) if name != "Box" && name != "Arc")
+}
+
+fn is_shareable_error(ty: &Type) -> bool {
+    let Type::TraitObject(object) = ty else { return false };
+    let has = |name| object.bounds.iter().any(|bound| is_trait(bound, &[name]));
+    (has("Error") || has("StdError")) && has("Send") && has("Sync")
 }

@@ -8,8 +8,14 @@ pub use crate::plugin::boundary::interface::{InterfaceInfo, MethodInfo};
 pub use crate::plugin::boundary::scope::Scope;
 pub use crate::plugin::boundary::task::spawn;
 pub use crate::plugin::boundary::value::Lift;
+pub use crate::plugin::boundary::value::adapter::{
+    Adapter, Checked, Direct, NotValue, Probe, Wrapped, WrappedOk,
+};
+pub use crate::plugin::boundary::value::added::{AddedList, AddedMember, AddedView, RawAdded};
+pub use crate::plugin::boundary::value::converted::As;
 pub use crate::plugin::boundary::value::depth::Level;
-pub use crate::plugin::boundary::value::record::{RawFields, bad_tag};
+pub use crate::plugin::boundary::value::native::{Native, identify};
+pub use crate::plugin::boundary::value::record::{Filled, RawFields, bad_tag};
 pub use crate::plugin::boundary::value::rules::{check_argument, check_result};
 pub use crate::plugin::class::construct::{construct, construct_default};
 pub use crate::plugin::class::lifecycle::notify;

@@ -6,24 +6,26 @@ use super::marshal::{self, code};
 use super::model::{Kind, Method, Param, Signature};
 
 pub fn expand(method: &Method<'_>) -> TokenStream {
-    let Signature { kind, params, returns } = &method.signature;
+    let Signature { kind, params, returns, result } = &method.signature;
     let (name, index) = (method.name(), method.index);
     let attributes = method.item.attrs.iter();
     let docs =
         attributes.filter(|it| it.path().is_ident("doc") || it.path().is_ident("deprecated"));
-    let params = params.iter().map(|Param { name, ty, callback }| {
+    let params = params.iter().map(|Param { name, ty, callback, .. }| {
         let mutability = callback.as_ref().map(|_| code!(mut));
         code!(#mutability #name: #ty)
     });
     let failed = code!(.map_err(|failure| self.0.error(method, failure))?);
     let raw_call = marshal::raw_call(&method.signature, &failed);
     let (asyncness, call) = if *kind == Kind::Async {
+        let finish = result.plain_ok(code!(@returns => call.await));
         (
             code!(async),
-            code!(@returns => let call = unsafe { self.0.start(method, #raw_call) }; call.await),
+            code!(@returns => let call = unsafe { self.0.start(method, #raw_call) }; #finish),
         )
     } else {
-        (code!(), code!(@returns => unsafe { self.0.call::<_, __PINNED>(method, #raw_call) }))
+        let call = code!(@returns => unsafe { self.0.call::<_, __PINNED>(method, #raw_call) });
+        (code!(), result.plain_ok(call))
     };
     // Inlining folds `method` away, and leaves only the path that it selects.
     let inline = (*kind == Kind::Short).then(|| code!(#[inline(always)]));

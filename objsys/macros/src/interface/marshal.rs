@@ -27,9 +27,10 @@ fn raw_names(signature: &Signature) -> Vec<Ident> {
 /// `failed` follows each `Result<_, Failure>`, and unwraps it.
 pub fn raw_call(signature: &Signature, failed: &TokenStream) -> TokenStream {
     let raws = raw_names(signature);
-    let lent = signature.params.iter().map(|Param { name, ty, callback }| {
+    let lent = signature.params.iter().map(|Param { name, ty, wire, callback }| {
         let Some(callback) = callback else {
-            return code!(@ty => <#ty as ::objsys::Value>::__lend(&#name, &scope) #failed);
+            let value = wire.wire_ref(code!(@ty => &#name));
+            return code!(@ty => ::objsys::Value::__lend(#value, &scope) #failed);
         };
         let shim_name = quote::format_ident!("__callback");
         let shim = shim(
@@ -67,30 +68,33 @@ pub fn shim(
     signature: &Signature,
     call: impl FnOnce(TokenStream) -> TokenStream,
 ) -> TokenStream {
-    let Signature { kind, params, returns } = signature;
+    let Signature { kind, params, returns, result } = signature;
     let raws = raw_names(signature);
-    let raw_types = params.iter().map(|Param { ty, callback, .. }| match callback {
+    let raw_types = params.iter().map(|Param { wire, callback, .. }| match callback {
         Some(_) => code!(__rt::abi::Callback),
-        None => code!(@ty => <#ty as ::objsys::Value>::Raw),
+        None => wire.raw(),
     });
     let values: Vec<_> = (0..params.len()).map(|index| local("lifted", index)).collect();
     let lifted = params.iter().zip(&raws).map(|(param, raw)| lift(param, raw));
     let lifts = code!(#(let #values = #lifted;)*);
     let call = call(code!(#(#values),*));
+    let sent = result.ty();
     let body = if *kind == Kind::Async {
+        let call = result.wire(code!(@returns => #call.await));
         code! { @returns =>
-            __rt::spawn::<#returns, _>(async move {
+            __rt::spawn::<#sent, _>(async move {
                 let scope = __rt::Scope::default();
                 let result = {
                     #lifts
-                    #call.await
+                    #call
                 };
                 scope.finish().map(|()| result)
             })
         }
     } else {
+        let call = result.wire(call);
         code! { @returns =>
-            __rt::serve::<#returns>(reply, move |scope| {
+            __rt::serve::<#sent>(reply, move |scope| {
                 #lifts
                 ::core::result::Result::Ok(#call)
             })
@@ -109,19 +113,22 @@ pub fn shim(
 
 fn lift(param: &Param, raw: &Ident) -> TokenStream {
     let Some(callback) = &param.callback else {
-        let ty = &param.ty;
+        let (ty, wire) = (&param.ty, param.wire.ty());
         // The cast changes only lifetimes: the value borrows from `scope`, whatever `raw` names.
-        return code!(@ty => <#ty as __rt::Lift<'_>>::lift(&*(&raw const #raw).cast(), &scope)?);
+        let lifted =
+            code!(@ty => <#wire as __rt::Lift<'_>>::lift(&*(&raw const #raw).cast(), &scope)?);
+        return param.wire.plain(lifted);
     };
-    let Signature { params, returns, .. } = &callback.signature;
+    let Signature { params, returns, result, .. } = &callback.signature;
     let (names, types) = (params.iter().map(|it| &it.name), params.iter().map(|it| &it.ty));
     let mutability = callback.mutable.then(|| code!(mut));
     let raw_call =
         raw_call(&callback.signature, &code!(.unwrap_or_else(|failure| failure.unwind())));
+    let call = result.plain(code!(@returns => __rt::call_back(callback, #raw_call)));
     code! { @returns =>
         &#mutability move |#(#names: #types),*| -> #returns {
             let (callback, scope) = (#raw, __rt::Scope::default());
-            __rt::call_back(callback, #raw_call)
+            #call
         }
     }
 }

@@ -10,6 +10,7 @@ use proc_macro2::TokenStream;
 use quote::{format_ident, quote};
 use syn::{ItemTrait, ReturnType, TraitItem, parse_quote};
 
+use crate::attributes;
 use model::Interface;
 
 pub fn expand(arguments: TokenStream, item: ItemTrait) -> TokenStream {
@@ -40,7 +41,8 @@ pub fn expand(arguments: TokenStream, item: ItemTrait) -> TokenStream {
 
         #[allow(
             dead_code, deprecated, improper_ctypes_definitions, long_running_const_eval,
-            non_snake_case, unused_variables, clippy::all, clippy::pedantic, clippy::restriction
+            non_snake_case, unused_imports, unused_variables,
+            clippy::all, clippy::pedantic, clippy::restriction
         )]
         const _: () = {
             use ::objsys::__private as __rt;
@@ -78,7 +80,8 @@ fn declare(mut item: ItemTrait) -> TokenStream {
         let TraitItem::Fn(method) = member else {
             continue;
         };
-        method.attrs.retain(|attribute| !attribute.path().is_ident("blocking"));
+        method.attrs.retain(|it| !it.path().is_ident("blocking") && !attributes::is_ours(it));
+        attributes::strip(&mut method.sig);
         if method.sig.asyncness.take().is_none() {
             continue;
         }

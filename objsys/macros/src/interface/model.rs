@@ -8,7 +8,9 @@ use syn::{
     TraitItemFn, Type, TypeParamBound, parse_quote_spanned,
 };
 
-use crate::types::{self, Errors, Position, bare, is_trait};
+use crate::attributes::{Conversion, Options, Target};
+use crate::types::{Errors, Position, bare, is_trait};
+use crate::wire::Wire;
 
 /// Methods that the prelude gives every handle, and that a call would find first.
 const SHADOWED: &[&str] = &["clone", "clone_from", "clone_into", "to_owned", "into", "try_into"];
@@ -36,11 +38,15 @@ pub struct Signature {
     pub kind: Kind,
     pub params: Vec<Param>,
     pub returns: Type,
+    /// How `returns` crosses.
+    pub result: Wire,
 }
 
 pub struct Param {
     pub name: Ident,
     pub ty: Type,
+    /// How `ty` crosses, unless it is a callback.
+    pub wire: Wire,
     pub callback: Option<Callback>,
 }
 
@@ -126,18 +132,31 @@ impl<'a> Method<'a> {
                 Pat::Ident(pattern) => pattern.ident.clone(),
                 _ => local("arg", index),
             };
-            let callback = Callback::parse(&typed.ty, errors);
-            if callback.is_none() {
-                types::check(&typed.ty, Position::Argument, errors);
-            }
-            Param { name, ty: (*typed.ty).clone(), callback }
+            let conversion = Options::parse(&typed.attrs, Target::Parameter, errors).conversion;
+            let callback =
+                conversion.is_none().then(|| Callback::parse(&typed.ty, errors)).flatten();
+            let wire = match callback {
+                Some(_) => Wire::direct(&typed.ty),
+                None => Wire::new(&typed.ty, conversion.as_ref(), Position::Argument, errors),
+            };
+            Param { name, ty: (*typed.ty).clone(), wire, callback }
         });
         let params: Vec<_> = params.collect();
-        let (kind, returns) = (kind(item, errors), returns(&sig.output, errors));
+        let kind = kind(item, errors);
+        let conversion = Options::parse(&item.attrs, Target::Method, errors).conversion;
+        let (returns, result) = returns(&sig.output, conversion.as_ref(), errors);
         if kind == Kind::Async {
             params.iter().for_each(|it| it.check_sendable(errors));
         }
-        Self { item, index, signature: Signature { kind, params, returns } }
+        Self { item, index, signature: Signature { kind, params, returns, result } }
+    }
+}
+
+impl Signature {
+    /// The function that identifies the types of its native parameters, if it has any.
+    pub fn identify(&self) -> Option<TokenStream> {
+        let types: Vec<_> = self.params.iter().filter_map(|it| it.wire.identity()).collect();
+        (!types.is_empty()).then(|| quote::quote!(__rt::identify::<(#(#types,)*)>))
     }
 }
 
@@ -181,13 +200,13 @@ impl Callback {
             errors.add(other, "a callback may only add `Send` and `Sync`; remove this bound");
         }
         let params = sig.inputs.iter().map(|input| &input.ty).enumerate().map(|(index, ty)| {
-            types::check(ty, Position::Argument, errors);
-            Param { name: local("value", index), ty: ty.clone(), callback: None }
+            let wire = Wire::new(ty, None, Position::Argument, errors);
+            Param { name: local("value", index), ty: ty.clone(), wire, callback: None }
         });
         let params = params.collect();
         let has = |name| object.bounds.iter().any(|bound| is_trait(bound, &[name]));
-        let signature =
-            Signature { kind: Kind::Short, params, returns: returns(&sig.output, errors) };
+        let (returns, result) = returns(&sig.output, None, errors);
+        let signature = Signature { kind: Kind::Short, params, returns, result };
         Some(Self { mutable, send: has("Send"), sync: has("Sync"), signature })
     }
 }
@@ -217,10 +236,15 @@ fn kind(item: &TraitItemFn, errors: &mut Errors) -> Kind {
     kind
 }
 
-fn returns(output: &ReturnType, errors: &mut Errors) -> Type {
-    let ReturnType::Type(_, ty) = output else {
-        return parse_quote_spanned!(output.span()=> ());
+fn returns(
+    output: &ReturnType,
+    conversion: Option<&Conversion>,
+    errors: &mut Errors,
+) -> (Type, Wire) {
+    let ty = match output {
+        ReturnType::Type(_, ty) => (**ty).clone(),
+        ReturnType::Default => parse_quote_spanned!(output.span()=> ()),
     };
-    types::check(ty, Position::Result, errors);
-    (**ty).clone()
+    let wire = Wire::new(&ty, conversion, Position::Result, errors);
+    (ty, wire)
 }

@@ -28,16 +28,19 @@ pub fn expand(interface: &Interface<'_>) -> TokenStream {
 }
 
 /// Applies the rules on borrows to what each type turns out to be.
-fn checks(Signature { params, returns, .. }: &Signature) -> TokenStream {
-    let params = params.iter().map(|Param { ty, callback, .. }| match callback {
+fn checks(Signature { params, returns, result, .. }: &Signature) -> TokenStream {
+    let params = params.iter().map(|Param { ty, wire, callback, .. }| match callback {
         Some(callback) => checks(&callback.signature),
         None => {
-            code!(@ty => const _: () = __rt::check_argument(<#ty as ::objsys::Value>::TYPE);)
+            let (requirement, description) = (wire.require(), wire.description());
+            code!(@ty => #requirement const _: () = __rt::check_argument(#description);)
         }
     });
+    let (requirement, description) = (result.require(), result.description());
     code! { @returns =>
         #(#params)*
-        const _: () = __rt::check_result(<#returns as ::objsys::Value>::TYPE);
+        #requirement
+        const _: () = __rt::check_result(#description);
     }
 }
 
@@ -46,35 +49,40 @@ fn method(method: &Method<'_>) -> TokenStream {
     let has_default = method.item.default.is_some();
     let names = method.signature.params.iter().map(|param| param.name.unraw().to_string());
     let signature = signature(&method.signature);
+    let identify = match method.signature.identify() {
+        Some(function) => quote!(Some(#function)),
+        None => quote!(None),
+    };
     quote! {
         __rt::shape::Method {
             name: #name,
             has_default: #has_default,
             param_names: &[#(#names),*],
             signature: #signature,
+            identify: ::core::option::Option::#identify,
         }
     }
 }
 
-fn signature(Signature { kind, params, returns }: &Signature) -> TokenStream {
+fn signature(Signature { kind, params, result, .. }: &Signature) -> TokenStream {
     let kind = match kind {
         Kind::Short => quote!(Short),
         Kind::Blocking => quote!(Blocking),
         Kind::Async => quote!(Async),
     };
-    let params = params.iter().map(param);
+    let (params, returns) = (params.iter().map(param), result.description());
     quote! {
         __rt::shape::Signature {
             kind: __rt::abi::Kind::#kind,
             params: &[#(#params),*],
-            returns: <#returns as ::objsys::Value>::TYPE,
+            returns: #returns,
         }
     }
 }
 
-fn param(Param { ty, callback, .. }: &Param) -> TokenStream {
+fn param(Param { wire, callback, .. }: &Param) -> TokenStream {
     let Some(Callback { mutable, send, sync, signature: inner }) = callback else {
-        return code!(@ty => <#ty as ::objsys::Value>::TYPE);
+        return wire.description();
     };
     let inner = signature(inner);
     quote! {

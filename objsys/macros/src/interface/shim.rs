@@ -21,11 +21,16 @@ pub fn expand(interface: &Interface<'_>) -> TokenStream {
     });
     let entries = interface.methods.iter().map(|method| {
         let (index, shim) = (method.index, named("shim", method));
+        let identify = method.signature.identify().into_iter();
         code! {
             __rt::abi::Method {
                 key: __METHODS[#index].key,
                 function: unsafe { __rt::function(#shim::<__T> as *const ()) },
             }
+            #(, __rt::abi::Method {
+                key: !__METHODS[#index].key,
+                function: unsafe { __rt::function(#identify as *const ()) },
+            })*
         }
     });
     let fallbacks = fallbacks(interface);
@@ -55,6 +60,7 @@ fn fallbacks(interface: &Interface<'_>) -> TokenStream {
     let defaults = interface.methods.iter().filter_map(|method| {
         let body = method.item.default.as_ref()?;
         let mut sig = method.item.sig.clone();
+        crate::attributes::strip(&mut sig);
         sig.ident = named("default", method);
         let called = &sig.ident;
         let shim = marshal::shim(
@@ -71,7 +77,7 @@ fn fallbacks(interface: &Interface<'_>) -> TokenStream {
     }
 
     let forwarders = interface.methods.iter().map(|method| {
-        let Signature { kind, params, returns } = &method.signature;
+        let Signature { kind, params, returns, .. } = &method.signature;
         let (called, asyncness) = (method.name(), method.item.sig.asyncness);
         let names: Vec<_> = params.iter().map(|param| &param.name).collect();
         let types = params.iter().map(|param| &param.ty);

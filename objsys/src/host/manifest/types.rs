@@ -1,5 +1,6 @@
 //! Types and signatures as a manifest describes them, and how they print.
 
+use std::collections::HashMap;
 use std::fmt::{self, Display, Formatter};
 
 use serde::{Deserialize, Serialize, Serializer};
@@ -22,6 +23,8 @@ pub enum Type {
     Enum(String, Vec<(String, Fields)>),
     /// An enclosing struct or enum, and how many others lie between.
     Recursive(String, u64),
+    Added(Added),
+    Native(Native),
     Handle(String),
     Callback {
         mutable: bool,
@@ -31,6 +34,28 @@ pub enum Type {
     },
     /// A type from a later release, which a method that this host never calls may use.
     Unknown(Value),
+}
+
+/// The fields or variants that an extensible type has gained.
+#[derive(Clone, Debug, Serialize)]
+pub struct Added(Fields);
+
+/// Either side may have members that the other lacks. Those that both have must agree.
+impl PartialEq for Added {
+    fn eq(&self, other: &Self) -> bool {
+        let theirs: HashMap<_, _> = other.0.iter().map(|(name, ty)| (name, ty)).collect();
+        self.0.iter().all(|(name, ours)| theirs.get(name).is_none_or(|theirs| ours == *theirs))
+    }
+}
+
+/// A Rust type that crosses by its address.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Native {
+    build: String,
+    size: u64,
+    align: u64,
+    needs_drop: bool,
+    pub unload: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -91,6 +116,8 @@ impl Type {
             ("struct", [Text(name), body]) => Self::Struct(name.clone(), fields(body)?),
             ("enum", [Text(name), body]) => Self::Enum(name.clone(), named(body, fields)?),
             ("recursive", [Text(name), up]) => Self::Recursive(name.clone(), up.as_u64()?),
+            ("added", _) => Self::Added(Added(fields(body)?)),
+            ("native", _) => Self::Native(Native::deserialize(body).ok()?),
             ("handle", _) => Self::Handle(body.as_str()?.into()),
             ("callback", _) => Self::Callback {
                 mutable: body["mutable"].as_bool()?,
@@ -124,12 +151,16 @@ impl Type {
         match self {
             Self::Of(_, parts) => parts.iter().collect(),
             Self::As(_, part) | Self::Array(part, _) => vec![part],
-            Self::Struct(_, fields) => fields.iter().map(|(_, ty)| ty).collect(),
+            Self::Struct(_, fields) | Self::Added(Added(fields)) => {
+                fields.iter().map(|(_, ty)| ty).collect()
+            }
             Self::Enum(_, variants) => {
                 variants.iter().flat_map(|(_, fields)| fields).map(|(_, ty)| ty).collect()
             }
             Self::Callback { signature, .. } => signature.types().collect(),
-            Self::Recursive(..) | Self::Handle(_) | Self::Unknown(_) => Vec::new(),
+            Self::Recursive(..) | Self::Native(_) | Self::Handle(_) | Self::Unknown(_) => {
+                Vec::new()
+            }
         }
     }
 }
@@ -162,6 +193,8 @@ impl Serialize for Type {
             Self::Struct(name, fields) => tagged(to, "struct", (name, fields)),
             Self::Enum(name, variants) => tagged(to, "enum", (name, variants)),
             Self::Recursive(name, distance) => tagged(to, "recursive", (name, distance)),
+            Self::Added(members) => tagged(to, "added", members),
+            Self::Native(native) => tagged(to, "native", native),
             Self::Handle(interface) => tagged(to, "handle", interface),
             &Self::Callback { mutable, send, sync, ref signature } => {
                 tagged(to, "callback", Callback { mutable, send, sync, signature })
@@ -197,6 +230,13 @@ impl Display for Type {
             Self::Of(form, parts) => f.write_str(&form.rust.replace("{}", &join(parts))),
             Self::As(name, other) => write_name(f, name, other),
             Self::Array(item, len) => write!(f, "[{item}; {len}]"),
+            Self::Added(Added(members)) => write!(f, "..{}", braces(members)),
+            Self::Native(Native { build, size, align, needs_drop, unload }) => {
+                write!(f, "<native type of {size} bytes, aligned to {align}")?;
+                f.write_str(if *needs_drop { ", with a destructor" } else { "" })?;
+                f.write_str(if *unload { ", allowing unloads" } else { "" })?;
+                write!(f, ", from {build}>")
+            }
             Self::Handle(interface) => write!(f, "Handle<dyn {interface}>"),
             Self::Callback { mutable, send, sync, signature } => {
                 f.write_str(if *mutable { "&mut dyn FnMut" } else { "&dyn Fn" })?;

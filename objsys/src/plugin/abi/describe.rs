@@ -40,9 +40,15 @@ impl Subject<'_> {
 }
 
 pub const fn key(method: &Method) -> u64 {
-    let mut writer = Writer::new(&mut []);
-    writer.string(method.name);
+    let mut writer = Writer::for_key(method.name);
     writer.signature(&method.signature, Nesting::TOP);
+    writer.hash
+}
+
+/// The key of a field or a variant that an extensible type has gained.
+pub const fn member_key(name: &str, ty: &Type) -> u64 {
+    let mut writer = Writer::for_key(name);
+    writer.ty(ty, Nesting::TOP);
     writer.hash
 }
 
@@ -91,12 +97,21 @@ struct Writer<'out, 'shape> {
     out: &'out mut [u8],
     len: usize,
     hash: u64,
+    /// Whether this is the text of a key, which must not change when a type gains a member.
+    is_key: bool,
     reached: [Option<&'shape Interface>; MAX_INTERFACES],
 }
 
 impl<'out, 'shape> Writer<'out, 'shape> {
     const fn new(out: &'out mut [u8]) -> Self {
-        Self { out, len: 0, hash: 0xcbf2_9ce4_8422_2325, reached: [None; MAX_INTERFACES] }
+        let (hash, reached) = (0xcbf2_9ce4_8422_2325, [None; MAX_INTERFACES]);
+        Self { out, len: 0, hash, is_key: false, reached }
+    }
+
+    const fn for_key(name: &str) -> Self {
+        let mut writer = Self { is_key: true, ..Self::new(&mut []) };
+        writer.string(name);
+        writer
     }
 
     const fn plugin(&mut self, plugin: &'shape Plugin) {
@@ -215,6 +230,21 @@ impl<'out, 'shape> Writer<'out, 'shape> {
                 self.raw("]");
             }
             Type::Defined(definition) => self.definition(definition.get(), place),
+            Type::Added(members) => {
+                self.tag("added");
+                self.fields(if self.is_key { &[] } else { members }, place);
+            }
+            Type::Native(native) => {
+                self.raw(r#"{"native":{"build":"#);
+                self.string(native.build);
+                self.raw(r#","size":"#);
+                self.number(native.size as u64);
+                self.raw(r#","align":"#);
+                self.number(native.align as u64);
+                self.flag(r#","needs_drop":"#, native.needs_drop);
+                self.flag(r#","unload":"#, native.unload);
+                self.raw("}");
+            }
             Type::Handle(interface) => {
                 self.reach(interface.get());
                 self.tag("handle");

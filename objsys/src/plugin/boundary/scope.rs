@@ -4,6 +4,7 @@ use std::cell::Cell;
 use std::ptr;
 
 use super::failure::Failure;
+use super::value::added::Growth;
 use super::value::depth::Depth;
 use crate::plugin::abi::SliceMut;
 
@@ -16,6 +17,7 @@ pub struct Scope {
     parked: Cell<Option<Box<Parked>>>,
     check_utf8: bool,
     pub(super) depth: Depth,
+    pub growth: Growth,
 }
 
 /// Sends changed items back to where they were copied from.
@@ -34,7 +36,8 @@ unsafe impl Send for Scope {}
 impl Scope {
     /// A scope for lifting values whose strings may not be UTF-8.
     pub fn checking_utf8(check_utf8: bool) -> Self {
-        Self { parked: Cell::new(None), check_utf8, depth: Depth::default() }
+        let (parked, depth, growth) = Default::default();
+        Self { parked, check_utf8, depth, growth }
     }
 
     #[inline]

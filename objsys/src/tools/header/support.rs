@@ -9,6 +9,7 @@ pub fn layout(ty: &Type) -> Option<Layout> {
     match ty {
         Type::Of(form, _) => Some(form.layout),
         Type::Handle(_) => Some(Layout::Fixed("const objsys_handle *", Passing::View)),
+        Type::Added(_) => Some(Layout::Fixed("objsys_slice", Passing::View)),
         _ => None,
     }
 }
@@ -54,7 +55,7 @@ fn in_type(ty: &Type, enclosing: u64, inline: u64) -> Option<String> {
         Type::Array(_, len) => (1..=u32::MAX.into()).contains(len),
         Type::Enum(_, variants) => !variants.is_empty(),
         Type::Recursive(_, distance) => (inline..enclosing).contains(distance),
-        Type::Callback { .. } | Type::Unknown(_) => false,
+        Type::Callback { .. } | Type::Native(_) | Type::Unknown(_) => false,
         _ => true,
     };
     if !is_expressible {

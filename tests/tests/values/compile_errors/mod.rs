@@ -34,6 +34,27 @@ fn soundness() {
     check(include_str!("soundness.txt"));
 }
 
+#[test]
+fn attributes() {
+    check(include_str!("attributes.txt"));
+}
+
+#[test]
+fn a_type_that_cannot_cross_gives_one_error() {
+    let programs = [
+        "#[derive(objsys::Value)] pub struct S { a: Mine, b: u8, c: Vec<Mine> }
+         #[objsys::interface] trait T { fn f(&self, s: &S) -> S; }",
+        "#[derive(objsys::Value)] enum E<'a, T> { A(&'a Mine, T), B(std::cell::Cell<u8>) }",
+        "#[objsys::interface] trait T { fn f(&self, a: &Mine) -> Option<Mine> { None } }",
+        "#[objsys::interface] trait T { async fn f(&self, a: &(dyn Fn(Mine) + Sync)) -> Mine; }",
+    ];
+    for program in programs {
+        let errors = errors_of(&format!("pub struct Mine;\n{program}"));
+        let shown = String::from_iter(errors.iter().filter_map(|it| it["rendered"].as_str()));
+        assert_eq!(errors.len(), 2, "each program has two such types:\n{program}\n{shown}");
+    }
+}
+
 fn check(file: &str) {
     let cases: Vec<_> = file.split("== ").skip(1).map(Case::parse).collect();
     assert!(!cases.is_empty());

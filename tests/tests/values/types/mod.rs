@@ -2,7 +2,9 @@
 
 #[path = "../../../fixtures/types/src/api/mod.rs"]
 mod api;
+mod attributes;
 mod borrows;
+mod growth;
 mod sizes;
 
 use std::env;
@@ -26,9 +28,22 @@ fn with_plugin(test: impl FnOnce(Plugin)) {
 /// Runs `case` for each seed. Only the first may keep memory, for what is set up on first use.
 #[track_caller]
 fn property<I: Interface + ?Sized>(seeds: u64, case: impl Fn(&Handle<I>, &mut Rng)) {
+    property_of(None, seeds, case);
+}
+
+/// [`property`], for an interface that several classes have.
+#[track_caller]
+fn property_of<I: Interface + ?Sized>(
+    class: Option<&str>,
+    seeds: u64,
+    case: impl Fn(&Handle<I>, &mut Rng),
+) {
     with_plugin(|plugin| {
         let registry = Registry::new();
-        let object = registry.load::<I>("it", &plugin).unwrap();
+        let object = match class {
+            Some(class) => registry.load::<I>("it", plugin.class(class).unwrap()).unwrap(),
+            None => registry.load::<I>("it", &plugin).unwrap(),
+        };
         let gauge = registry.load::<dyn Gauge>("gauge", &plugin).unwrap();
         let balances = || (counting::balance(), gauge.balance().unwrap());
         for seed in 0..seeds {

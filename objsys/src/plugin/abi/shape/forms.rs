@@ -111,4 +111,6 @@ forms! {
     OPTION:    "option",    "Option<{}>", Some(1), Option,                         Owned;
     RESULT:    "result",    "Result<{}>", Some(2), Result,                         Owned;
     TUPLE:     "tuple",     "({})",       None,    Tuple,                          Owned;
+    NATIVE_REF: "native_ref", "&{}",      Some(1), RustOnly,                       Shared;
+    NATIVE_MUT: "native_mut", "&mut {}",  Some(1), RustOnly,                       Exclusive;
 }

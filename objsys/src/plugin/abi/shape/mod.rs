@@ -3,7 +3,9 @@
 
 pub mod forms;
 
-use super::Kind;
+use std::ffi::c_void;
+
+use super::{Kind, Outcome, Reply};
 use forms::Form;
 
 /// A reference to a static that may refer back to its user.
@@ -39,6 +41,10 @@ pub enum Type {
     As(&'static str, &'static Type),
     Array(&'static Type, usize),
     Defined(Link<Definition>),
+    /// The fields or variants that an extensible type has gained. Keys leave them out.
+    Added(Fields),
+    /// A Rust type that crosses by its address.
+    Native(Native),
     Handle(Link<Interface>),
     Callback {
         mutable: bool,
@@ -49,6 +55,17 @@ pub enum Type {
 }
 
 pub type Fields = &'static [(&'static str, &'static Type)];
+
+/// All that is known of a native type during compilation.
+pub struct Native {
+    /// The compiler and the target.
+    pub build: &'static str,
+    pub size: usize,
+    pub align: usize,
+    pub needs_drop: bool,
+    /// Whether a plugin that has borrowed it may be unmapped.
+    pub unload: bool,
+}
 
 /// A struct or an enum of the user's.
 #[derive(Clone, Copy)]
@@ -81,7 +98,12 @@ pub struct Method {
     pub has_default: bool,
     pub param_names: &'static [&'static str],
     pub signature: Signature,
+    /// Set if it has native parameters. A vtable has its own, under the complement of the key.
+    pub identify: Option<Identify>,
 }
+
+/// Gives, in its word, the hash of the `TypeId`s of a method's native parameters.
+pub type Identify = extern "C" fn(this: *mut c_void, reply: *mut Reply) -> Outcome;
 
 pub struct Interface {
     pub name: &'static str,

@@ -1,8 +1,12 @@
 //! The types that an interface may use.
 
+pub mod adapter;
+pub mod added;
 mod compound;
+pub mod converted;
 pub mod depth;
 mod mutable;
+pub mod native;
 pub mod record;
 mod rows;
 pub mod rules;
@@ -38,7 +42,7 @@ use crate::plugin::abi::shape::{Type, forms};
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot be passed to or from a plugin",
     label = "not an `objsys::Value`",
-    note = "add `#[derive(objsys::Value)]` to a type of your own, or wrap any serde type in `objsys::Serde<_>`"
+    note = "add `#[derive(objsys::Value)]` to a type of your own, or wrap any serde type in `objsys::Serde<_>`; `#[objsys(serde)]` on a parameter or a field does that for you"
 )]
 pub unsafe trait Value: Sized + Send + Sync {
     /// The C layout that `TYPE` stands for.
@@ -101,6 +105,18 @@ pub unsafe trait Value: Sized + Send + Sync {
         Ok(())
     }
 
+    /// In a write-back, swaps with `old` the parts that `raw` did not carry, so that the lender keeps
+    /// them. Returns how many added fields those were. A second call undoes the first.
+    ///
+    /// # Safety
+    ///
+    /// `raw` is a valid view of a value of the same `TYPE`.
+    #[doc(hidden)]
+    #[inline(always)]
+    unsafe fn __keep_unsent(&mut self, _old: &mut Self, _raw: &Self::Raw) -> usize {
+        0
+    }
+
     /// Lends a `&mut [Self]`.
     ///
     /// # Safety
@@ -134,7 +150,7 @@ pub unsafe trait Value: Sized + Send + Sync {
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot be passed to or from a plugin",
     label = "not an `objsys::Value`",
-    note = "add `#[derive(objsys::Value)]` to a type of your own, or wrap any serde type in `objsys::Serde<_>`"
+    note = "add `#[derive(objsys::Value)]` to a type of your own, or wrap any serde type in `objsys::Serde<_>`; `#[objsys(serde)]` on a parameter or a field does that for you"
 )]
 pub unsafe trait Lift<'call>: Value {
     /// # Safety
@@ -154,7 +170,7 @@ pub unsafe trait Lift<'call>: Value {
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot be returned from a plugin",
     label = "not an owned `objsys::Value`",
-    note = "add `#[derive(objsys::Value)]` to a type of your own, or wrap any serde type in `objsys::Serde<_>`"
+    note = "add `#[derive(objsys::Value)]` to a type of your own, or wrap any serde type in `objsys::Serde<_>`; `#[objsys(serde)]` on a parameter or a field does that for you"
 )]
 pub trait Owned: for<'call> Lift<'call> {}
 

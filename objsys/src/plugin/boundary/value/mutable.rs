@@ -83,6 +83,8 @@ struct Origin<T> {
     items: *mut [T],
     /// The views point into the first items, and a call that restarts reads them again.
     replaced: Vec<Vec<T>>,
+    /// How many added fields of extensible structs the items have.
+    added_fields: usize,
 }
 
 /// # Safety
@@ -96,8 +98,11 @@ pub unsafe fn lend<T: Value>(items: *mut [T], scope: &Scope) -> Result<SliceMut,
     }
     // SAFETY: the caller's promise, by which the items' destructors use nothing else.
     unsafe {
+        let before = scope.growth.lent.get();
         let ptr = lend_items(&*items, scope)?.ptr.cast_mut();
-        let origin = scope.park(vec![Origin { items, replaced: Vec::new() }], None).cast();
+        let added_fields = scope.growth.lent.get() - before;
+        let origin = Origin { items, replaced: Vec::new(), added_fields };
+        let origin = scope.park(vec![origin], None).cast();
         Ok(SliceMut { ptr, len, write_back: Some(store::<T>), origin })
     }
 }
@@ -112,7 +117,11 @@ pub unsafe fn lift<T: Value>(raw: &SliceMut, scope: &Scope) -> Result<*mut [T], 
         if T::PLAIN && raw.write_back.is_none() {
             return Ok(slice::from_raw_parts_mut(raw.ptr.cast(), raw.len));
         }
+        let before = scope.growth.others.get();
         let copy = copy_items(Slice { ptr: raw.ptr, len: raw.len }, scope)?;
+        if scope.growth.others.get() != before {
+            return Err(would_erase("a variant"));
+        }
         Ok(scope.park(copy, Some((send_back::<T>, *raw))))
     }
 }
@@ -150,11 +159,30 @@ unsafe extern "C" fn store<T: Value>(origin: *mut c_void, items: Slice) -> Outco
         // SAFETY: the ABI has the receiver pass `origin` and as many views as were lent. `lend` was
         // promised that a `T` borrows nothing, so it may outlive this scope.
         unsafe {
-            let mut changed = copy_items::<T>(items, &Scope::checking_utf8(true))?;
+            let scope = Scope::checking_utf8(true);
+            let mut changed = copy_items::<T>(items, &scope)?;
             let origin = &mut *origin.cast::<Origin<T>>();
+            // Of several items, the receiver may have moved any to another's place.
+            let mut keep_unsent = || match (&mut changed[..], &mut *origin.items) {
+                ([new], [old]) => new.__keep_unsent(old, &*items.ptr.cast()),
+                _ => 0,
+            };
+            let kept = keep_unsent();
+            if scope.growth.defaults.get().min(origin.added_fields) > kept {
+                keep_unsent();
+                return Err(would_erase("a field"));
+            }
             (*origin.items).swap_with_slice(&mut changed);
             origin.replaced.push(changed);
         }
         Ok(())
     })
+}
+
+#[cold]
+fn would_erase(member: &str) -> Failure {
+    Failure::failed(format!(
+        "a `&mut` argument has {member} that was added after its receiver was built, \
+         and writing the argument back would erase it"
+    ))
 }

@@ -3,6 +3,7 @@
 use std::mem::{self, MaybeUninit};
 use std::ptr;
 
+use super::adapter::Adapter;
 use super::{Failure, Scope, Value};
 
 /// Walks through the fields of a view, in the order and at the offsets that C gives them.
@@ -74,6 +75,32 @@ impl RawFields {
         // SAFETY: the caller's promise.
         unsafe { Filled::lift(&*self.step(), scope, out) }
     }
+
+    /// # Safety
+    ///
+    /// As for [`lift`](Self::lift), with an `A::Wire` as the next field. `A` is a field's adapter.
+    #[inline(always)]
+    pub unsafe fn lift_as<A: Adapter<Wire: Value>>(
+        &mut self,
+        out: *mut A::Plain,
+        scope: &Scope,
+    ) -> Result<Filled<A::Plain>, Failure> {
+        // SAFETY: the caller's promise. The two types of a field's adapter have the same layout.
+        unsafe { A::Wire::__lift_into(&*self.step(), scope, out.cast()).map(|()| Filled(out)) }
+    }
+
+    /// # Safety
+    ///
+    /// As for [`Value::__keep_unsent`], with the next field and `A` as for `lift_as`.
+    #[inline(always)]
+    pub unsafe fn keep_unsent<A: Adapter<Wire: Value>>(
+        &mut self,
+        new: *mut A::Plain,
+        old: *mut A::Plain,
+    ) -> usize {
+        // SAFETY: as in `lift_as`.
+        unsafe { A::Wire::__keep_unsent(&mut *new.cast(), &mut *old.cast(), &*self.step()) }
+    }
 }
 
 /// Part of a value that is still being lifted. It is dropped if a later part fails or panics.
@@ -88,6 +115,17 @@ impl<T: Value> Filled<T> {
         // SAFETY: the caller's promise.
         unsafe { T::__lift_into(raw, scope, out)? };
         Ok(Self(out))
+    }
+}
+
+impl<T> Filled<T> {
+    /// # Safety
+    ///
+    /// `out` is room for a `T`, and outlives the result.
+    pub unsafe fn write(out: *mut T, value: T) -> Self {
+        // SAFETY: the caller's promise.
+        unsafe { out.write(value) };
+        Self(out)
     }
 
     /// Moves the part out. Rust gives no other way to put a field in an enum.

@@ -95,6 +95,8 @@ const fn contains(ty: &Type, wanted: Wanted, within: Option<&Within<'_>>) -> boo
             }
             false
         }
+        Type::Added(members) => in_fields(members, wanted, within),
+        Type::Native(_) => false,
         // Their own signatures are checked where they are declared.
         Type::Handle(_) | Type::Callback { .. } => false,
     }

@@ -1,0 +1,120 @@
+//! Borrows of any Rust type, for a host and a plugin that are built together.
+//!
+//! Only the address crosses. The type's description has the compiler, the target and the layout, so
+//! a plugin that differs in those is refused by its manifest. A `TypeId` cannot be read during
+//! compilation, so the vtable has a function that gives its hash, and each view carries it too.
+
+use std::any::TypeId;
+use std::ffi::c_void;
+use std::hash::{Hash, Hasher};
+use std::marker::PhantomData;
+use std::ptr;
+
+use super::adapter::Transparent;
+use super::mutable::pointer_in;
+use super::{Failure, Lift, Scope, Type, Value, forms};
+use crate::plugin::abi::{Outcome, Reply, shape};
+
+/// What `#[objsys(unsafe(native))]` puts around a borrow. `Id` is the borrowed type, with every
+/// lifetime `'static`.
+#[repr(transparent)]
+pub struct Native<B, Id, const UNLOAD: bool>(B, PhantomData<fn() -> Id>);
+
+// SAFETY: it is `#[repr(transparent)]`.
+unsafe impl<B, Id, const UNLOAD: bool> Transparent for Native<B, Id, UNLOAD> {
+    type Plain = B;
+}
+
+// SAFETY: the wrapper exists only while a call begins, on the caller's thread. A future holds the
+// borrow itself, and so is `Send` only if that is.
+unsafe impl<B, Id, const UNLOAD: bool> Send for Native<B, Id, UNLOAD> {}
+// SAFETY: as for `Send`.
+unsafe impl<B, Id, const UNLOAD: bool> Sync for Native<B, Id, UNLOAD> {}
+
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub struct RawNative {
+    address: *mut c_void,
+    identity: u64,
+}
+
+macro_rules! native {
+    ($borrow:ty as $form:ident, $address:expr) => {
+        // SAFETY: the attribute's user promised that types with one description and one `TypeId`
+        // are the same on both sides.
+        unsafe impl<'a, T, Id: 'static, const UNLOAD: bool> Value for Native<$borrow, Id, UNLOAD> {
+            type Raw = RawNative;
+            const TYPE: &'static Type = &Type::Of(
+                &forms::$form,
+                &[&Type::Native(shape::Native {
+                    build: env!("OBJSYS_BUILD"),
+                    size: size_of::<T>(),
+                    align: align_of::<T>(),
+                    needs_drop: std::mem::needs_drop::<T>(),
+                    unload: UNLOAD,
+                })],
+            );
+
+            #[inline(always)]
+            fn __lend(&self, _: &Scope) -> Result<RawNative, Failure> {
+                Ok(RawNative { address: $address(&self.0).cast(), identity: identity::<Id>() })
+            }
+
+            #[inline(always)]
+            unsafe fn __lift(raw: &RawNative, _: &Scope) -> Result<Self, Failure> {
+                if raw.identity != identity::<Id>() {
+                    return Err(another_type(std::any::type_name::<Id>()));
+                }
+                // SAFETY: the caller's promise about the view. A reference is laid out as a pointer.
+                Ok(Self(unsafe { (&raw const raw.address).cast::<$borrow>().read() }, PhantomData))
+            }
+        }
+
+        // SAFETY: the borrow ends with the call.
+        unsafe impl<'a, 'call: 'a, T, Id: 'static, const UNLOAD: bool> Lift<'call>
+            for Native<$borrow, Id, UNLOAD>
+        {
+        }
+    };
+}
+
+native!(&'a T as NATIVE_REF, |borrow: &&T| ptr::from_ref::<T>(*borrow).cast_mut());
+native!(&'a mut T as NATIVE_MUT, pointer_in::<T>);
+
+/// Why two builds of one source may disagree on a type, and the cure.
+pub const BUILD_TOGETHER: &str = "it is another type, or its crate was built with another version, \
+     profile, features or dependencies; build host and plugin with one cargo command";
+
+#[cold]
+fn another_type(name: &str) -> Failure {
+    Failure::failed(format!("the caller's native type is not this `{name}`: {BUILD_TOGETHER}"))
+}
+
+/// The hash of a `TypeId`, which the optimizer makes a constant.
+#[inline(always)]
+fn identity<T: 'static>() -> u64 {
+    struct Fold(u64);
+    impl Hasher for Fold {
+        #[inline(always)]
+        fn write(&mut self, bytes: &[u8]) {
+            self.0 = bytes.iter().fold(self.0, |hash, byte| hash.rotate_left(8) ^ u64::from(*byte));
+        }
+
+        #[inline(always)]
+        fn write_u64(&mut self, word: u64) {
+            self.0 = self.0.rotate_left(1) ^ word;
+        }
+
+        fn finish(&self) -> u64 {
+            self.0
+        }
+    }
+    let mut hasher = Fold(0);
+    TypeId::of::<T>().hash(&mut hasher);
+    hasher.0
+}
+
+/// The vtable's entry beside a method that has native parameters. `T` is a tuple of their types.
+pub extern "C" fn identify<T: 'static>(_: *mut c_void, _: *mut Reply) -> Outcome {
+    Outcome { fault: ptr::null_mut(), word: identity::<T>() }
+}
