@@ -15,8 +15,8 @@ pub enum Hazard {
     /// It imports this function, which runs its code on threads that cannot be tracked. It stays
     /// mapped for good, unless it declares that it joins its own threads.
     UntrackedThreads(String),
-    /// It imports this function, which registers a callback that cannot be withdrawn. It stays
-    /// mapped for good.
+    /// It imports this function, which keeps a pointer to its code or data, such as a callback,
+    /// that cannot be withdrawn. It stays mapped for good.
     UntrackedCallbacks(String),
     /// It can install signal handlers, and stays mapped for good if it leaves one installed or
     /// another library replaces one.
@@ -41,9 +41,12 @@ impl fmt::Display for Hazard {
                 write!(f, "it uses {name}, whose callbacks cannot be withdrawn")
             }
             Self::SignalHandlers => write!(f, "it can install signal handlers"),
-            Self::StaticThreadLocals => {
-                write!(f, "it has initial-exec thread-locals, whose space runs out over many swaps")
-            }
+            Self::StaticThreadLocals => write!(
+                f,
+                "it has initial-exec thread-locals, whose space runs out over many swaps; use the \
+                 feature `local_dynamic_tls` of mimalloc or `disable_initial_exec_tls` of jemalloc, \
+                 or compile C with `-ftls-model=global-dynamic`"
+            ),
         }
     }
 }

@@ -126,6 +126,11 @@ impl Image {
         }
     }
 
+    /// Lets retirement look again at what it is waiting for.
+    pub(crate) fn wake(&self) {
+        (self.on_release)();
+    }
+
     pub(crate) fn is_held(&self) -> bool {
         self.holds.load(Acquire) != 0
     }
@@ -176,7 +181,7 @@ impl Hold {
 
     /// Releases the hold when this thread ends, after its destructors have run.
     pub fn release_at_thread_exit(self) {
-        locals::release_at_thread_exit(self);
+        locals::drop_at_thread_exit(Box::new(self));
     }
 }
 
@@ -194,7 +199,7 @@ impl Drop for Hold {
         let (unit, _) = self.kind.field();
         let left = self.image.holds.fetch_sub(unit, AcqRel) - unit;
         if left == 0 || (self.kind == HoldKind::Object && left.is_multiple_of(OTHER)) {
-            (self.image.on_release)();
+            self.image.wake();
         }
     }
 }

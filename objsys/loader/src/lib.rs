@@ -11,7 +11,8 @@
 //! 3. The thread-locals that it left in live threads are destroyed.
 //! 4. It is closed, and the system is asked whether it is really gone.
 //!
-//! A [`LibraryStatus`] tells how far that has got, and what it is waiting for.
+//! A [`LibraryStatus`] tells how far that has got, what it is waiting for, and in the end what
+//! the library has [left behind](LeftBehind).
 
 // Each module that needs `unsafe` says so where it is declared.
 #![deny(unsafe_code)]
@@ -23,6 +24,7 @@ mod hazard;
 mod image;
 #[expect(unsafe_code, reason = "it runs a library's code")]
 mod library;
+mod named;
 mod options;
 #[expect(unsafe_code, reason = "it decides when code may be unmapped")]
 mod retire;
@@ -38,4 +40,4 @@ pub use image::{Hold, HoldKind};
 pub use library::{Library, Symbol};
 pub use options::LoadOptions;
 pub use snapshot::Snapshot;
-pub use status::{Holder, LibraryStatus, State};
+pub use status::{Holder, LeftBehind, LibraryStatus, State};

@@ -10,6 +10,7 @@ use std::{fmt, mem};
 
 use crate::error::{Error, ErrorKind};
 use crate::image::{self, Hold, HoldKind};
+use crate::named::NamedCopy;
 use crate::options::LoadOptions;
 use crate::retire::Retirement;
 use crate::snapshot::Snapshot;
@@ -39,16 +40,23 @@ impl Snapshot {
     /// Loads the library. Each load has its own code and statics, even if the file is the same.
     ///
     /// # Errors
-    /// [`ErrorKind::Link`] if a dependency or a symbol is missing.
+    /// [`ErrorKind::Link`] if a dependency or a symbol is missing, or if the library comes with
+    /// another build of a dependency than the one that is already loaded.
     ///
     /// # Safety
     /// This runs the code of the library and its dependencies, which must be sound. What `options`
     /// vouch for must be true.
     pub unsafe fn load(self, options: &LoadOptions) -> Result<Library, Error> {
         let hazards = self.hazards();
-        let Self { path, origin, copy } = self;
+        let (path, copies) = (self.path.clone(), options.copies());
         let refuse = |kind| Error::new(&path, kind);
-        let (prepared, tracking) = Prepared::new(copy, &origin).map_err(refuse)?;
+        let named = copies.as_ref().map(|copies| self.name_copy(copies));
+        let (mut named, file) = named.transpose().map_err(ErrorKind::Copy).map_err(refuse)?.unzip();
+
+        let original = self.origin.join(path.file_name().unwrap_or_default());
+        let target = file.zip(named.as_ref().map(|named| &*named.path));
+        let (prepared, tracking) =
+            Prepared::new(self.copy, &original, options, target).map_err(refuse)?;
 
         let retirement = Retirement::new(path.clone(), tracking, options.clone(), hazards);
         let image = &retirement.image;
@@ -56,7 +64,12 @@ impl Snapshot {
         image::announce(image);
         // SAFETY: the caller's promise.
         match unsafe { prepared.load(image) } {
-            Ok((module, copy)) => retirement.own(module, copy),
+            Ok((module, resources)) => {
+                if copies.is_some_and(|copies| copies.keep) {
+                    named.iter_mut().for_each(NamedCopy::keep);
+                }
+                retirement.own(module, resources, named);
+            }
             Err(kind) => {
                 image::withdraw(image);
                 return Err(refuse(kind));
@@ -116,6 +129,12 @@ impl Library {
         cleanup: impl FnOnce() + Send + 'static,
     ) {
         self.0.retirement.set_hooks(Box::new(stop), Box::new(cleanup));
+    }
+
+    /// Keeps the library mapped for good, as when something may still point into it. It retires as
+    /// usual up to its `cleanup` hook. Its status then gives the first `reason` that was set.
+    pub fn keep_mapped(&self, reason: impl Into<String>) {
+        self.0.retirement.reason_to_stay.get_or_init(|| reason.into());
     }
 
     /// A way to observe the library that does not keep it in use.

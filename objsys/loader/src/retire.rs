@@ -2,8 +2,9 @@
 //!
 //! 1. With no users and no object holds left, call the `stop` hook.
 //! 2. With no threads and no holds left, call the `cleanup` hook.
-//! 3. Run the thread-local destructors that remain.
+//! 3. Once no other library can run its code, run the thread-local destructors that remain.
 //! 4. Close the library, and ask the system whether it is gone.
+//! 5. Count what it has left behind, or free that.
 //!
 //! Any of the library's code may start a thread or take a hold. Retirement then stops where it is,
 //! and the last release sets it going again. No step waits.
@@ -17,15 +18,17 @@ use std::time::Duration;
 
 use crate::hazard::Hazard;
 use crate::image::{self, HoldKind, Image};
+use crate::named::NamedCopy;
 use crate::options::LoadOptions;
-use crate::sys::{self, ForkLock, Global, Module, PrivateCopy, Tracking, locals};
+use crate::status::LeftBehind;
+use crate::sys::{self, ForkLock, Global, Module, Resources, Tracking, locals};
 use crate::workers;
 
 pub(crate) type Hook = Box<dyn FnOnce() + Send>;
 
 /// How a retirement ended.
 pub(crate) enum Outcome {
-    Unmapped,
+    Unmapped(LeftBehind),
     /// Mapped for good, for this reason.
     Kept(String),
 }
@@ -34,6 +37,8 @@ pub(crate) enum Outcome {
 pub(crate) struct Retirement {
     pub(crate) image: Arc<Image>,
     pub(crate) module: OnceLock<Module>,
+    /// Why a user wants it to stay mapped.
+    pub(crate) reason_to_stay: OnceLock<String>,
     hazards: Vec<Hazard>,
     /// Set with `Release` by the last user, and read with `Acquire` by `has_begun`.
     begun: AtomicBool,
@@ -48,8 +53,8 @@ pub(crate) struct Retirement {
 struct Parts {
     /// Keeps the record alive until the library is unmapped.
     this: Option<Arc<Retirement>>,
-    /// Open while the library is mapped, so that its name means this file and no other.
-    file: Option<PrivateCopy>,
+    resources: Option<Resources>,
+    named: Option<NamedCopy>,
     stop: Option<Hook>,
     cleanup: Option<Hook>,
     on_unmapped: Vec<Hook>,
@@ -81,6 +86,7 @@ impl Retirement {
             Self {
                 image: Arc::new(Image::new(path, tracking, options, Box::new(on_release))),
                 module: OnceLock::new(),
+                reason_to_stay: OnceLock::new(),
                 hazards,
                 begun: AtomicBool::new(false),
                 requests: AtomicUsize::new(0),
@@ -96,10 +102,18 @@ impl Retirement {
         access(&mut parts)
     }
 
-    /// Takes charge of the library that was loaded from `file`.
-    pub(crate) fn own(self: &Arc<Self>, module: Module, file: PrivateCopy) {
+    /// Takes charge of a library that has been loaded.
+    pub(crate) fn own(
+        self: &Arc<Self>,
+        module: Module,
+        resources: Resources,
+        named: Option<NamedCopy>,
+    ) {
         self.module.get_or_init(|| module);
-        self.with_parts(|parts| (parts.this, parts.file) = (Some(self.clone()), Some(file)));
+        self.with_parts(|parts| {
+            (parts.this, parts.resources, parts.named) =
+                (Some(self.clone()), Some(resources), named)
+        });
     }
 
     pub(crate) fn set_hooks(&self, stop: Hook, cleanup: Hook) {
@@ -109,7 +123,7 @@ impl Retirement {
     /// Calls `hook` once the library is unmapped, here and now if it already is.
     pub(crate) fn on_unmapped(&self, hook: Hook) {
         let late = self.with_parts(|parts| match self.outcome() {
-            Some(Outcome::Unmapped) => Some(hook),
+            Some(Outcome::Unmapped(_)) => Some(hook),
             _ => {
                 parts.on_unmapped.push(hook);
                 None
@@ -169,15 +183,20 @@ impl Retirement {
         if is_blocked() {
             return None;
         }
-        if let Some(hazard) = self.hazards.iter().find(|hazard| self.may_still_run(hazard)) {
-            return Some(Outcome::Kept(hazard.to_string()));
+        if let Some(reason) = self.why_it_may_still_run() {
+            return Some(Outcome::Kept(reason));
         }
         self.call(|parts| &mut parts.cleanup);
         if is_blocked() {
             return None;
         }
-        if let Some(reason) = module.reason_to_stay(image, &self.hazards) {
-            return Some(Outcome::Kept(reason));
+        // Cleaning up may have set a timer.
+        let reason = self.reason_to_stay.get().cloned().or_else(|| self.why_it_may_still_run());
+        let ready = reason.map_or_else(|| module.is_ready_to_close(image, &self.hazards), Err);
+        match ready {
+            Ok(true) => {}
+            Ok(false) => return None,
+            Err(reason) => return Some(Outcome::Kept(reason)),
         }
 
         if !image.options.thread_bound_locals {
@@ -201,13 +220,22 @@ impl Retirement {
             image::publish(image);
             return Some(Outcome::Kept(reason));
         }
-        Some(Outcome::Unmapped)
+        let resources = self.with_parts(|parts| parts.resources.take());
+        // SAFETY: the library is unmapped.
+        Some(Outcome::Unmapped(
+            resources.map(|it| unsafe { it.release(image) }).unwrap_or_default(),
+        ))
     }
 
     fn call(&self, hook: fn(&mut Parts) -> &mut Option<Hook>) {
         if let Some(hook) = self.with_parts(|parts| hook(parts).take()) {
             workers::contain(hook);
         }
+    }
+
+    fn why_it_may_still_run(&self) -> Option<String> {
+        let seen = self.image.tracking.hazard();
+        self.hazards.iter().chain(&seen).find(|it| self.may_still_run(it)).map(Hazard::to_string)
     }
 
     /// Whether `hazard` lets the library's code run with no hold, so that even cleaning up is unsafe.
@@ -223,9 +251,9 @@ impl Retirement {
     }
 
     fn finish(&self, outcome: Outcome) {
-        let unmapped = matches!(outcome, Outcome::Unmapped);
+        let unmapped = matches!(outcome, Outcome::Unmapped(_));
         if unmapped {
-            drop(self.with_parts(|parts| (parts.file.take(), parts.this.take())));
+            drop(self.with_parts(|parts| (parts.named.take(), parts.this.take())));
         }
         let hooks = self.with_parts(|parts| {
             self.outcome.get_or_init(|| outcome);

@@ -1,12 +1,14 @@
 //! A private, checked copy of a library's file.
 
-use std::fmt;
+use std::fs::File;
 use std::path::{Path, PathBuf};
+use std::{fmt, io};
 
 use crate::copy::{copy, origin};
 use crate::elf::Elf;
 use crate::error::{Error, ErrorKind};
 use crate::hazard::Hazard;
+use crate::named::{Copies, NamedCopy};
 use crate::sys::PrivateCopy;
 
 /// A copy of a library's file that nothing else can change. None of its code has run.
@@ -64,6 +66,13 @@ impl Snapshot {
 
     fn elf(&self) -> Elf<'_> {
         Elf::parse(self.bytes()).expect("these bytes were parsed when the snapshot was taken")
+    }
+
+    /// Makes an empty file for a named copy, with the library's debug files beside it.
+    pub(crate) fn name_copy(&self, copies: &Copies) -> io::Result<(NamedCopy, File)> {
+        let (named, file) = NamedCopy::create(copies, &self.path)?;
+        named.add_debug_files(&self.origin, self.elf().debug_link());
+        Ok((named, file))
     }
 
     /// The whole file.

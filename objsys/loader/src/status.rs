@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use crate::image::HoldKind;
 use crate::retire::{Outcome, Retirement};
-use crate::sys::locals;
+use crate::sys::{Module, locals};
 
 /// Something that keeps a retired library mapped.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -21,6 +21,9 @@ pub enum Holder {
     Threads(usize),
     /// This many threads have thread-locals that only they may destroy.
     ThreadLocals(usize),
+    /// A library that it links, with this file name, has this many threads running. They could run
+    /// its code.
+    LinkedThreads(String, usize),
     /// The library stays mapped for good, for this reason.
     Permanent(String),
 }
@@ -35,6 +38,35 @@ pub enum State {
     Retired(Vec<Holder>),
     /// Its code and its statics are gone.
     Unmapped,
+}
+
+/// What an unmapped library's own code took and never gave back.
+///
+/// What other libraries took for it is not counted, and that includes C++'s `new`. Everything is
+/// zero on processors other than x86-64, and in a process that may not generate code.
+///
+/// ```no_run
+/// # let library = unsafe { objsys_loader::Library::open("libgain.so")? };
+/// let status = library.close();
+/// status.wait(std::time::Duration::from_secs(5));
+/// if let Some(left) = status.left_behind() {
+///     println!("{} descriptors and {} bytes of heap", left.descriptors, left.heap_bytes);
+/// }
+/// # Ok::<(), objsys_loader::Error>(())
+/// ```
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct LeftBehind {
+    /// The descriptors that are still open.
+    pub descriptors: usize,
+    /// The mappings that are still there.
+    pub mappings: usize,
+    /// Their size in all. Not all of it need be in memory.
+    pub mapped_bytes: u64,
+    /// The bytes that it allocated, less those that it freed.
+    pub heap_bytes: u64,
+    /// Why these were not freed, although [that was asked for](crate::LoadOptions::free_leftovers).
+    pub why_not_freed: Option<String>,
 }
 
 /// Observes a library without keeping it in use. Two are equal if they observe the same load.
@@ -69,10 +101,18 @@ impl LibraryStatus {
     /// The library's state now.
     pub fn state(&self) -> State {
         match self.0.outcome() {
-            Some(Outcome::Unmapped) => State::Unmapped,
+            Some(Outcome::Unmapped(_)) => State::Unmapped,
             Some(Outcome::Kept(reason)) => State::Retired(vec![Holder::Permanent(reason.clone())]),
             None if self.0.has_begun() => State::Retired(self.holders()),
             None => State::InUse,
+        }
+    }
+
+    /// What the library has left behind. `None` until it is unmapped.
+    pub fn left_behind(&self) -> Option<&LeftBehind> {
+        match self.0.outcome()? {
+            Outcome::Unmapped(left) => Some(left),
+            Outcome::Kept(_) => None,
         }
     }
 
@@ -90,6 +130,7 @@ impl LibraryStatus {
         ]
         .into_iter()
         .flatten()
+        .chain(self.0.module.get().into_iter().flat_map(Module::holders))
         .collect()
     }
 

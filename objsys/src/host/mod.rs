@@ -36,6 +36,7 @@ pub(crate) mod exports {
     /// What [`Registry::status`] and [`Registry::subscribe`] report.
     pub mod status {
         pub use crate::host::events::{ActiveCall, Delays, Event, EventKind, Origin, Stall};
+        pub use crate::host::loader::LeftBehind;
         pub use crate::host::object::Retired;
         pub use crate::host::registry::{ObjectStatus, Status};
         pub use crate::host::swap::SwapStatus;

@@ -33,12 +33,12 @@ pub fn adopt(path: &Path) -> AdoptedLibrary {
     adopt_with(path, OpenOptions::new())
 }
 
-fn adopt_with(path: &Path, options: OpenOptions) -> AdoptedLibrary {
+pub fn adopt_with(path: &Path, options: OpenOptions) -> AdoptedLibrary {
     // SAFETY: the tests open only their own fixtures.
     unsafe { AdoptedLibrary::open_with(path, &options) }.unwrap()
 }
 
-fn class(library: AdoptedLibrary) -> HostClass<Adapter> {
+pub fn class(library: AdoptedLibrary) -> HostClass<Adapter> {
     // SAFETY: that is its type, and only an instance of the class uses it.
     library.adapt::<dyn Oracle, _>(|library| Ok(Adapter(unsafe { library.symbol("answer")? })))
 }

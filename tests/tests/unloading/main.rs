@@ -3,10 +3,17 @@
 //! Each test runs in a process of its own.
 
 mod adoption;
+mod c_library;
+mod copies;
 mod debugging;
+mod descriptors;
 mod files;
 #[path = "../../fixtures/careless/src/habits.rs"]
 mod habits;
+#[path = "../../fixtures/hoarder/src/interface.rs"]
+mod hoard;
+mod leftovers;
+mod linking;
 mod process;
 mod support;
 mod threads;

@@ -2,12 +2,15 @@
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::{LazyLock, mpsc};
-use std::{env, fs, iter, thread};
+use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
+use std::sync::{Arc, LazyLock, Mutex, mpsc};
+use std::{env, fmt, fs, iter, mem, panic, thread};
 
 use objsys::{Error, Handle, Holder, Registry};
 use objsys_tests::{PATIENCE, open};
 use plugin_builder::Cargo;
+use tempfile::TempDir;
+use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
 use crate::habits::{Habits, Signals};
 
@@ -84,7 +87,7 @@ pub fn reason_to_stay(registry: &Registry) -> String {
 }
 
 pub fn mappings() -> Vec<String> {
-    fs::read_to_string("/proc/self/maps").unwrap().lines().map(str::to_owned).collect()
+    fs::read_to_string("/proc/thread-self/maps").unwrap().lines().map(str::to_owned).collect()
 }
 
 /// The number of private copies that have code mapped.
@@ -159,4 +162,109 @@ pub fn host_process(wrapper: &[&str], plugin: &Path) -> Command {
 /// The plugin to load, if this process came from [`host_process`].
 pub fn as_host() -> Option<PathBuf> {
     env::var_os(SUBJECT).map(PathBuf::from)
+}
+
+#[track_caller]
+pub fn succeeds(command: &mut Command) {
+    let output = command.output().unwrap();
+    let printed = String::from_utf8_lossy(&output.stdout) + String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.success(), "{command:?} ended with {}:\n{printed}", output.status);
+}
+
+/// Runs `test` in a forked child, for when it loads libraries that stay for good.
+#[track_caller]
+pub fn in_child(test: impl FnOnce()) {
+    // SAFETY: an isolated test has no other thread that takes a lock which objsys does not mind.
+    match unsafe { libc::fork() } {
+        0 => finish_child(test),
+        child => await_child(child),
+    }
+}
+
+/// Ends a forked child, with success if `test` does not panic.
+pub fn finish_child(test: impl FnOnce()) -> ! {
+    let outcome = panic::catch_unwind(panic::AssertUnwindSafe(test));
+    // SAFETY: it ends the process.
+    unsafe { libc::_exit(outcome.is_err().into()) }
+}
+
+#[track_caller]
+pub fn await_child(child: libc::pid_t) {
+    let mut status = -1;
+    // SAFETY: `status` is valid for writes.
+    assert_eq!(unsafe { libc::waitpid(child, &mut status, 0) }, child);
+    assert_eq!(status, 0);
+}
+
+/// A folder to build small C libraries in.
+pub struct Folder(TempDir);
+
+impl Folder {
+    pub fn new() -> Self {
+        Self(TempDir::new().unwrap())
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    /// Builds `source`, with the usual headers included.
+    #[track_caller]
+    pub fn build(&self, name: &str, source: &str, flags: &[&str]) -> PathBuf {
+        let headers = "dirent dlfcn errno fcntl libgen pthread signal stdio stdlib string syslog \
+            sys/epoll sys/eventfd sys/mman time unistd wchar";
+        let includes: String =
+            headers.split(' ').map(|it| format!("#include <{it}.h>\n")).collect();
+        fs::write(self.path("source.c"), includes + source).unwrap();
+        let mut cc = Command::new("cc");
+        cc.args(["-shared", "-fPIC", "-pthread", "-w", "-D_GNU_SOURCE", "-o", name, "source.c"]);
+        succeeds(cc.args(flags).args(["-Wl,--as-needed", "-ldl", "-lrt"]).current_dir(&self.0));
+        self.path(name)
+    }
+}
+
+/// A word that C code can wait for.
+pub struct Flag(&'static AtomicI64);
+
+impl Flag {
+    pub fn new() -> Self {
+        Self(Box::leak(Box::default()))
+    }
+
+    pub fn address(&self) -> i64 {
+        self.0.as_ptr() as i64
+    }
+
+    pub fn set(&self) {
+        self.0.store(1, SeqCst);
+    }
+}
+
+/// The warnings of this process.
+#[derive(Clone, Default)]
+pub struct Warnings(Arc<Mutex<Vec<String>>>);
+
+impl Warnings {
+    pub fn collect() -> Self {
+        let warnings = Self::default();
+        let subscriber = tracing_subscriber::registry().with(warnings.clone());
+        tracing::subscriber::set_global_default(subscriber).unwrap();
+        warnings
+    }
+
+    pub fn take(&self) -> Vec<String> {
+        mem::take(&mut self.0.lock().unwrap())
+    }
+}
+
+impl<S: tracing::Subscriber> Layer<S> for Warnings {
+    fn on_event(&self, event: &tracing::Event<'_>, _: Context<'_, S>) {
+        if *event.metadata().level() == tracing::Level::WARN {
+            let mut text = String::new();
+            event.record(&mut |_: &tracing::field::Field, value: &dyn fmt::Debug| {
+                text += &format!("{value:?} ");
+            });
+            self.0.lock().unwrap().push(text);
+        }
+    }
 }

@@ -3,7 +3,37 @@
 use super::Elf;
 use crate::hazard::Hazard;
 
-fn of_import(name: &str) -> Option<Hazard> {
+/// Functions that keep a pointer to the caller's code or data on the heap, where it cannot be seen.
+/// Some have a function that withdraws it. A library that imports that too is taken to call it.
+const REGISTRATIONS: [(&str, Option<&str>); 25] = [
+    ("on_exit", None),
+    ("register_printf_function", None),
+    ("register_printf_specifier", None),
+    ("register_printf_type", None),
+    ("__register_frame", Some("__deregister_frame")),
+    ("g_quark_from_static_string", None),
+    ("g_intern_static_string", None),
+    ("g_type_register_static", None),
+    ("g_type_register_static_simple", None),
+    ("g_boxed_type_register_static", None),
+    ("g_enum_register_static", None),
+    ("g_flags_register_static", None),
+    ("g_log_set_handler", Some("g_log_remove_handler")),
+    ("OPENSSL_atexit", None),
+    ("OSSL_PROVIDER_add_builtin", None),
+    ("CRYPTO_get_ex_new_index", Some("CRYPTO_free_ex_index")),
+    ("ERR_load_strings", Some("ERR_unload_strings")),
+    ("ERR_load_strings_const", Some("ERR_unload_strings")),
+    ("ENGINE_add", Some("ENGINE_remove")),
+    ("sqlite3_auto_extension", Some("sqlite3_cancel_auto_extension")),
+    ("PyImport_AppendInittab", None),
+    ("PyModule_Create2", None),
+    ("PyType_Ready", None),
+    ("_ZN6google8protobuf8internal14AddDescriptorsEPKNS1_15DescriptorTableE", None),
+    ("_ZN6google8protobuf8internal20AddDescriptorsRunnerC1EPKNS1_15DescriptorTableE", None),
+];
+
+pub(crate) fn of_import(name: &str) -> Option<Hazard> {
     let threads = |name: &str| Some(Hazard::UntrackedThreads(name.to_owned()));
     match name {
         _ if name.starts_with("_ZNSt6thread15_M_start_thread") => threads("std::thread"),
@@ -11,12 +41,10 @@ fn of_import(name: &str) -> Option<Hazard> {
             threads("boost::thread")
         }
         _ if name.starts_with("_ZN7QThread5start") => threads("QThread"),
-        "thrd_create" | "clone" | "timer_create" | "mq_notify" | "getaddrinfo_a" | "aio_read"
-        | "aio_read64" | "aio_write" | "aio_write64" | "lio_listio" | "lio_listio64"
-        | "g_thread_new" | "g_thread_try_new" | "g_thread_pool_new" | "uv_thread_create" => {
-            threads(name)
-        }
-        "on_exit" => Some(Hazard::UntrackedCallbacks(name.to_owned())),
+        // `timer_create` and `mq_notify` seldom start threads, so their calls are examined instead.
+        "thrd_create" | "clone" | "getaddrinfo_a" | "aio_read" | "aio_read64" | "aio_write"
+        | "aio_write64" | "lio_listio" | "lio_listio64" | "g_thread_new" | "g_thread_try_new"
+        | "g_thread_pool_new" | "uv_thread_create" => threads(name),
         "signal" | "sigaction" | "sigset" | "bsd_signal" | "sysv_signal" | "__sysv_signal" => {
             Some(Hazard::SignalHandlers)
         }
@@ -30,7 +58,14 @@ pub(super) fn find(elf: &Elf) -> Vec<Hazard> {
     hazards.extend(elf.is_nodelete().then_some(Hazard::NoDelete));
     hazards.extend((unique > 0).then_some(Hazard::UniqueSymbols(unique)));
     hazards.extend(elf.has_static_tls().then_some(Hazard::StaticThreadLocals));
-    for hazard in elf.imports().filter_map(|(name, _)| of_import(name)) {
+    let registration = |name: &str| {
+        let (_, undo) = REGISTRATIONS.iter().find(|(known, _)| *known == name)?;
+        let is_undone = undo.is_some_and(|undo| elf.imports().any(|(other, _)| other == undo));
+        (!is_undone).then(|| Hazard::UntrackedCallbacks(name.to_owned()))
+    };
+    for hazard in
+        elf.imports().filter_map(|(name, _)| of_import(name).or_else(|| registration(name)))
+    {
         if !hazards.contains(&hazard) {
             hazards.push(hazard);
         }

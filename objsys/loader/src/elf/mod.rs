@@ -6,7 +6,8 @@ mod hazards;
 mod layout;
 mod tables;
 
-pub(crate) use file::{Elf, HEADER_SIZE, NE, Segment, Tag, has_no_sections, identify};
+pub(crate) use file::{Elf, HEADER_SIZE, NE, Segment, Symbol, Tag, has_no_sections, identify};
+pub(crate) use hazards::of_import as hazard_of_import;
 
 use crate::error::ErrorKind;
 use crate::hazard::Hazard;
@@ -25,5 +26,10 @@ impl Elf<'_> {
 
     pub(crate) fn hazards(&self) -> Vec<Hazard> {
         hazards::find(self)
+    }
+
+    /// The name of the file that has its debug information, if that was moved out.
+    pub(crate) fn debug_link(&self) -> Option<&str> {
+        std::ffi::CStr::from_bytes_until_nul(self.section(".gnu_debuglink")?).ok()?.to_str().ok()
     }
 }

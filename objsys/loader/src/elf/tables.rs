@@ -118,7 +118,8 @@ fn symbols(file: &Elf) -> Result<(), Damage> {
         "its symbols are not where the dynamic tags say"
     );
     let names = names.data(NE, file.bytes)?;
-    ensure!(names.last() == Some(&0), "its symbol names have no end");
+    // Some editors leave stray bytes after the last name. Nothing reads those.
+    let names = &names[..names.iter().rposition(|&byte| byte == 0).map_or(0, |last| last + 1)];
     for symbol in file.symbols.iter().skip(1) {
         let initial = names.get(symbol.st_name(NE) as usize);
         ensure!(

@@ -7,6 +7,8 @@
 //! | --- | --- |
 //! | `open_without_blocking`, `PrivateCopy` | Opens the original file, and keeps a copy that nothing else can change. |
 //! | `Prepared`, `Module` | A copy that is ready to load, and a loaded one. A `Module` says why it cannot be closed, if it cannot. A system that never unloads always gives a reason. |
+//! | `Resources` | What must be kept while a library is mapped. Releasing them tells what it left behind. |
+//! | `create_private_folder`, `trusted_variable` | What a named copy needs. |
 //! | `Tracking` | What the system records of one library. It is part of that library's `Image`. |
 //! | `locals` | The destructors that libraries have registered for the end of a thread. |
 //! | `is_exiting` | Whether the process has begun to exit, after which nothing retires. |
@@ -23,6 +25,6 @@ cfg_select! {
 }
 
 pub(crate) use system::{
-    ForkLock, Global, Module, Prepared, PrivateCopy, Tracking, is_exiting, locals,
-    open_without_blocking, set_thread_name, spawn,
+    ForkLock, Global, Module, Prepared, PrivateCopy, Resources, Tracking, create_private_folder,
+    is_exiting, locals, open_without_blocking, set_thread_name, spawn, trusted_variable,
 };

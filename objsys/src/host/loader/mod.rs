@@ -4,14 +4,19 @@
 
 mod error;
 mod hazard;
+mod left_behind;
 mod status;
 
+use std::collections::BTreeSet;
 use std::ffi::{CStr, c_void};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::ptr::NonNull;
+use std::sync::Mutex;
 
 pub use error::{OpenError, OpenErrorKind};
 pub use hazard::Hazard;
+pub use left_behind::LeftBehind;
+pub(crate) use left_behind::LeftBehindLog;
 pub(crate) use objsys_loader::{Hold as LibraryHold, HoldKind};
 pub use status::Holder;
 pub(crate) use status::{LibraryStatus, Mapping};
@@ -21,13 +26,18 @@ pub(crate) fn hold(address: *const c_void, kind: HoldKind) -> Option<LibraryHold
     LibraryHold::at(address, kind)
 }
 
-/// What a library's author says about unloading it.
-#[derive(Clone, Copy, Debug, Default)]
+/// What the host and the library's author say about loading and unloading it.
+#[derive(Clone, Debug, Default)]
 pub(crate) struct LoadOptions {
     /// Never run its thread-local destructors on another thread: stay mapped until those threads end.
     pub(crate) thread_bound_locals: bool,
     /// It has joined any threads that cannot be tracked by the time its hooks return.
     pub(crate) joins_own_threads: bool,
+    /// Free the heap, descriptors and mappings that it leaves.
+    pub(crate) free_leftovers: bool,
+    /// Where to put a named copy, and whether that outlasts the library.
+    pub(crate) copy_folder: Option<PathBuf>,
+    pub(crate) keep_copy: bool,
 }
 
 /// A copy of a library that nothing else can change. None of its code has run.
@@ -62,12 +72,32 @@ impl Snapshot {
     ///
     /// # Safety
     /// This runs the code of the library and its dependencies, which must be sound.
-    pub(crate) unsafe fn load(self, options: LoadOptions) -> Result<Library, OpenError> {
-        let options = objsys_loader::LoadOptions::new()
+    pub(crate) unsafe fn load(self, options: &LoadOptions) -> Result<Library, OpenError> {
+        let mut converted = objsys_loader::LoadOptions::new()
             .thread_bound_locals(options.thread_bound_locals)
-            .joins_own_threads(options.joins_own_threads);
+            .joins_own_threads(options.joins_own_threads)
+            .free_leftovers(options.free_leftovers)
+            .keep_copy(options.keep_copy);
+        if let Some(folder) = &options.copy_folder {
+            converted = converted.copy_into(folder);
+        }
+        let has_static_locals = self.hazards().contains(&Hazard::StaticThreadLocals);
         // SAFETY: the caller's promise.
-        unsafe { self.0.load(&options) }.map(Library).map_err(OpenError::from_loader)
+        let library = unsafe { self.0.load(&converted) }.map_err(OpenError::from_loader)?;
+        if has_static_locals {
+            warn_of_static_locals(library.path());
+        }
+        Ok(Library(library))
+    }
+}
+
+/// Warns once for each file, long before the swap that would fail.
+fn warn_of_static_locals(path: &Path) {
+    static WARNED: Mutex<BTreeSet<PathBuf>> = Mutex::new(BTreeSet::new());
+    // It never waits, since a forked child may have inherited the lock. At worst it warns again.
+    if WARNED.try_lock().map_or(true, |mut warned| warned.insert(path.to_owned())) {
+        let hazard = Hazard::StaticThreadLocals;
+        tracing::warn!(path = %path.display(), "a library cannot be swapped often: {hazard}");
     }
 }
 
@@ -97,10 +127,5 @@ impl Library {
 
     pub(crate) fn status(&self) -> LibraryStatus {
         LibraryStatus(self.0.status())
-    }
-
-    /// The same as [`status`](Self::status).
-    pub(crate) fn residency(&self) -> LibraryStatus {
-        self.status()
     }
 }

@@ -27,6 +27,9 @@ pub enum Holder {
     ThreadLocals(usize),
     /// The library stays mapped for good, for this reason.
     Loader(String),
+    /// A library that the plugin links, with this file name, has this many threads running. They
+    /// could run the plugin's code.
+    LinkedThreads(String, usize),
 }
 
 impl Holder {
@@ -37,6 +40,7 @@ impl Holder {
             Loader::Holds(count) => Self::Holds(count),
             Loader::Threads(count) => Self::Threads(count),
             Loader::ThreadLocals(count) => Self::ThreadLocals(count),
+            Loader::LinkedThreads(name, count) => Self::LinkedThreads(name, count),
             Loader::Permanent(reason) => Self::Loader(reason),
             other => Self::Loader(format!("{other:?}")),
         }
@@ -59,6 +63,9 @@ impl fmt::Display for Holder {
             Self::Holds(n) => write!(f, "{n} hold{} that the plugin took", s(n)),
             Self::Threads(n) => write!(f, "the plugin's own threads ({n} running)"),
             Self::ThreadLocals(n) => write!(f, "the thread-locals of {n} thread{}", s(n)),
+            Self::LinkedThreads(name, n) => {
+                write!(f, "the threads of {name} ({n} running), which could run the plugin's code")
+            }
             Self::Loader(reason) => write!(f, "the loader ({reason})"),
         }
     }

@@ -28,6 +28,8 @@ pub struct Manifest {
     pub thread_bound_locals: bool,
     #[serde(default)]
     pub joins_own_threads: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub free_leftovers: bool,
     pub classes: Vec<Class>,
 }
 

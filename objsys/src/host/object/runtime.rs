@@ -9,7 +9,7 @@ use super::interposer::AttachedSet;
 use super::retired::RetiredSet;
 use crate::host::error::Error;
 use crate::host::events::{EventKind, Journal};
-use crate::host::loader::LibraryStatus;
+use crate::host::loader::{LeftBehindLog, LibraryStatus};
 use crate::host::wait::lock;
 use crate::plugin::boundary::link;
 
@@ -17,6 +17,7 @@ pub struct Runtime {
     pub domain: Domain,
     pub journal: Journal,
     pub retired: RetiredSet,
+    pub left_behind: LeftBehindLog,
     pub interposers: AttachedSet,
     control: Mutex<()>,
     process: Process,
@@ -35,6 +36,7 @@ impl Runtime {
             domain,
             journal,
             retired,
+            left_behind: LeftBehindLog::default(),
             interposers: AttachedSet::default(),
             control: Mutex::new(()),
             process: Process::current(),
@@ -64,10 +66,12 @@ impl Runtime {
         if !self.retired.add_library(library) {
             return;
         }
+        self.left_behind.follow(library);
         let (runtime, gone) = (Arc::downgrade(self), library.clone());
         library.on_unmapped(Box::new(move || {
             if let Some(runtime) = Weak::upgrade(&runtime) {
                 runtime.journal.record(EventKind::Unmapped { path: gone.path().to_owned() });
+                runtime.left_behind.update();
                 runtime.retired.remove_library(&gone);
             }
         }));

@@ -7,6 +7,7 @@ use serde::Serialize;
 use super::directory::Names;
 use crate::host::error::list;
 use crate::host::events::{ActiveCall, Event, EventKind, Origin, Stall};
+use crate::host::loader::LeftBehind;
 use crate::host::object::{Retired, Runtime, Slot};
 use crate::host::swap::{Queue, SwapStatus};
 
@@ -20,6 +21,8 @@ pub struct Status {
     pub swaps: Vec<SwapStatus>,
     /// What is retired but not gone, and why.
     pub retired: Vec<Retired>,
+    /// What unmapped libraries took and never gave back, for each of the last 64 files that did.
+    pub left_behind: Vec<LeftBehind>,
     /// The calls that tracking interposers see in flight, oldest first.
     pub calls: Vec<ActiveCall>,
     /// The grace period that is stalled now, if one is.
@@ -56,6 +59,7 @@ pub fn take(runtime: &Runtime, names: &Names, queue: &Queue) -> Status {
         objects: slots.iter().filter_map(|slot| describe(slot)).collect(),
         swaps: queue.status(),
         retired: runtime.retired.retired(),
+        left_behind: runtime.left_behind.totals(),
         stall: runtime.domain.stats().stall.map(|stall| explain(&stall, &calls)),
         calls,
         events: runtime.journal.recent(),
@@ -125,6 +129,9 @@ impl Display for Status {
                 it.version.as_ref().map(|(object, number)| format!("{object} version {number}"));
             let path = it.path.as_ref().map(|path| path.display().to_string());
             [what.unwrap_or("library".into()), path.unwrap_or("(host)".into()), list(&it.holders)]
+        })?;
+        table(f, ["Left behind", ""], &self.left_behind, |it| {
+            [it.path.display().to_string(), it.to_string()]
         })?;
         table(f, ["CALL"], &self.calls, |it| [it.to_string()])?;
         table(f, ["STALL"], self.stall.as_slice(), |it| [it.to_string()])?;

@@ -39,7 +39,7 @@ impl AdoptedLibrary {
     ) -> Result<Self, OpenError> {
         let snapshot = options.snapshot(path.as_ref())?;
         // SAFETY: the caller's promises.
-        unsafe { snapshot.load(options.load) }.map(Self)
+        unsafe { snapshot.load(&options.load) }.map(Self)
     }
 
     /// The path that it was opened by.

@@ -73,9 +73,11 @@ impl Plugin {
         let options = LoadOptions {
             thread_bound_locals: options.load.thread_bound_locals || manifest.thread_bound_locals,
             joins_own_threads: options.load.joins_own_threads || manifest.joins_own_threads,
+            free_leftovers: options.load.free_leftovers || manifest.free_leftovers,
+            ..options.load.clone()
         };
         // SAFETY: the caller trusts the plugin, and so that it follows the ABI that it declares.
-        let classes = unsafe { attach(&snapshot.load(options)?, &manifest) }
+        let classes = unsafe { attach(&snapshot.load(&options)?, &manifest) }
             .map_err(|cause| OpenError::new(path, OpenErrorKind::Attach(cause.into())))?;
         let Manifest { name, version, aborts_on_panic, .. } = manifest;
         Ok(Self(Arc::new(Loaded { path: path.into(), name, version, aborts_on_panic, classes })))

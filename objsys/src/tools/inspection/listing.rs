@@ -23,6 +23,7 @@ impl Display for Inspection {
                 "its thread-locals must be destroyed on their own threads",
             ),
             (manifest.joins_own_threads, "it joins its own threads"),
+            (manifest.free_leftovers, "what it leaves behind is freed when it is unmapped"),
         ];
         for (_, flag) in flags.iter().filter(|(set, _)| *set) {
             writeln!(f, "  {flag}")?;

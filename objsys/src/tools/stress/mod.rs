@@ -214,10 +214,15 @@ impl Stress {
             growth.record(1 + report.swaps - swaps);
             report.cycles += 1;
             report.growth = growth.per_version();
+            report.left_behind = registry.status().left_behind;
             self.listener.iter().for_each(|listener| listener(&report));
         }
         if let Some(bytes) = report.growth.filter(|bytes| *bytes > self.leak_limit) {
             report.add(Problem::Leak { bytes });
+        }
+        let count = report.left_behind.iter().map(|left| left.descriptors).sum();
+        if count >= u64::from(report.cycles) {
+            report.add(Problem::Descriptors { count });
         }
         report
     }

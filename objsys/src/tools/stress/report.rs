@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::Serialize;
 
 use crate::host::error::list;
-use crate::host::loader::Holder;
+use crate::host::loader::{Holder, LeftBehind};
 
 /// The result of a [`Stress`](super::Stress) test. It prints as a few lines, with the seed.
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
@@ -32,6 +32,8 @@ pub struct Report {
     /// The bytes that each version left behind, if enough cycles ran to tell: the steady growth
     /// of the C heap or of resident memory, whichever is more.
     pub growth: Option<u64>,
+    /// What the versions of each file took and never gave back, by the loader's own count.
+    pub left_behind: Vec<LeftBehind>,
     /// What went wrong, in the order in which it was found.
     pub problems: Vec<Problem>,
 }
@@ -63,6 +65,9 @@ pub enum Problem {
     /// Each version left this many bytes behind, which is over the limit.
     #[non_exhaustive]
     Leak { bytes: u64 },
+    /// The versions left this many descriptors open in all, which is at least one for each cycle.
+    #[non_exhaustive]
+    Descriptors { count: u64 },
 }
 
 impl Report {
@@ -100,6 +105,9 @@ impl Display for Report {
             Some(bytes) => write!(f, "{bytes} bytes a version")?,
             None => f.write_str("too few cycles to tell")?,
         }
+        for left in &self.left_behind {
+            write!(f, "\n  left behind by {}: {left}", left.path.display())?;
+        }
         let mut problems = self.problems.iter();
         problems.try_for_each(|problem| write!(f, "\n  problem: {problem}"))
     }
@@ -121,7 +129,11 @@ impl Display for Problem {
             }
             Self::Leak { bytes } => write!(
                 f,
-                "each version leaks about {bytes} bytes (statics are not dropped; `on_unload` can free them)"
+                "each version leaks about {bytes} bytes (statics are not dropped; `on_unload` or `free_leftovers` can free them)"
+            ),
+            Self::Descriptors { count } => write!(
+                f,
+                "the versions left {count} descriptors open (statics are not dropped; `on_unload` or `free_leftovers` can close them)"
             ),
         }
     }

@@ -1,6 +1,6 @@
 //! The dynamic loader.
 
-use std::ffi::{CStr, c_int, c_void};
+use std::ffi::{CStr, CString, c_char, c_int, c_void};
 use std::ops::Range;
 use std::ptr::NonNull;
 use std::slice;
@@ -42,7 +42,8 @@ impl Handle {
         unsafe { dlopen(name, libc::RTLD_LOCAL) }
     }
 
-    /// Takes another reference to a library, if it is loaded.
+    /// Takes another reference to a library, if it is loaded. If none has this name, the dynamic
+    /// loader opens and reads the file that the name leads to.
     pub(crate) fn existing(name: &CStr) -> Option<Self> {
         // SAFETY: `RTLD_NOLOAD` runs nothing.
         unsafe { dlopen(name, libc::RTLD_NOLOAD) }.ok()
@@ -51,6 +52,24 @@ impl Handle {
     pub(crate) fn symbol(&self, name: &CStr) -> Option<NonNull<c_void>> {
         // SAFETY: the handle is open until `close`, and `name` is a C string.
         NonNull::new(unsafe { libc::dlsym(self.0.as_ptr(), name.as_ptr()) })
+    }
+
+    pub(crate) fn layout(&self) -> Option<Layout> {
+        /// The public start of glibc's `link_map`.
+        #[repr(C)]
+        struct LinkMap {
+            base: usize,
+            name: *const c_char,
+        }
+
+        let mut map = std::ptr::null::<LinkMap>();
+        // SAFETY: the handle is open, so its record and the name in it are valid.
+        let (base, name) = unsafe {
+            libc::dlinfo(self.0.as_ptr(), libc::RTLD_DI_LINKMAP, (&raw mut map).cast());
+            let map = map.as_ref()?;
+            (map.base, CStr::from_ptr(map.name))
+        };
+        find_named(|other| other == name, |layout| (layout.base == base).then_some(layout))
     }
 
     /// # Safety
@@ -75,37 +94,95 @@ pub(crate) fn honours_absolute_symbols() -> bool {
     version.split('.').map(|part| part.parse().unwrap_or(0)).ge([2_u32, 28])
 }
 
-/// The addresses of the loaded library that was opened as `name`. Works while another thread is
-/// running that library's constructors.
-pub(crate) fn extent(name: &CStr) -> Option<Range<usize>> {
-    type Search<'a> = (&'a CStr, Option<Range<usize>>);
+/// The address of a symbol that every library can see.
+pub(crate) fn global(name: &CStr) -> Option<NonNull<c_void>> {
+    // SAFETY: `name` is a C string.
+    NonNull::new(between_forks(|| unsafe { libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr()) }))
+}
 
-    unsafe extern "C" fn visit(
-        info: *mut libc::dl_phdr_info,
-        _: usize,
-        search: *mut c_void,
-    ) -> c_int {
-        // SAFETY: the loader passes a valid record, and the pointer that `extent` gave it.
-        let (info, (name, found)) = unsafe { (&*info, &mut *search.cast::<Search>()) };
-        // SAFETY: a name that is not null is a C string.
-        if info.dlpi_name.is_null() || unsafe { CStr::from_ptr(info.dlpi_name) } != *name {
-            return 0;
-        }
-        // SAFETY: the record points to this many program headers.
-        let headers = unsafe { slice::from_raw_parts(info.dlpi_phdr, info.dlpi_phnum.into()) };
-        *found = headers
-            .iter()
-            .filter(|header| header.p_type == libc::PT_LOAD)
-            .map(|header| {
-                let start = info.dlpi_addr.wrapping_add(header.p_vaddr) as usize;
-                start..start + header.p_memsz as usize
-            })
-            .reduce(|first, next| first.start..next.end);
-        1
+/// The name of the object that defines the global symbol `name`.
+pub(crate) fn provider(name: &CStr) -> Option<CString> {
+    let address = global(name)?.addr().get();
+    find_map(|layout| layout.extent().contains(&address).then_some(layout.name))
+}
+
+/// Where an object is loaded.
+pub(crate) struct Layout {
+    pub(crate) name: CString,
+    pub(crate) base: usize,
+    headers: Vec<libc::Elf64_Phdr>,
+}
+
+impl Layout {
+    /// The addresses and flags of its segments of one kind.
+    pub(crate) fn segments(&self, kind: u32) -> impl Iterator<Item = (Range<usize>, u32)> {
+        self.headers.iter().filter(move |header| header.p_type == kind).map(|header| {
+            let start = self.base.wrapping_add(header.p_vaddr as usize);
+            (start..start + header.p_memsz as usize, header.p_flags)
+        })
     }
 
-    let mut search: Search = (name, None);
-    // SAFETY: `visit` expects a `Search`, and this one outlives the call.
-    between_forks(|| unsafe { libc::dl_iterate_phdr(Some(visit), (&raw mut search).cast()) });
-    search.1
+    pub(crate) fn extent(&self) -> Range<usize> {
+        let loads = self.segments(libc::PT_LOAD).map(|(range, _)| range);
+        loads.reduce(|first, next| first.start..next.end).unwrap_or(0..0)
+    }
+}
+
+/// Shows `visit` each loaded object, until it returns true. This opens no file, and works while
+/// another thread is running a library's constructors.
+fn any_object(mut visit: &mut dyn FnMut(&CStr, &libc::dl_phdr_info) -> bool) {
+    type Visit<'a> = &'a mut dyn FnMut(&CStr, &libc::dl_phdr_info) -> bool;
+
+    unsafe extern "C" fn step(info: *mut libc::dl_phdr_info, _: usize, visit: *mut c_void) -> c_int {
+        // SAFETY: the loader passes a valid record, whose name is null or a C string, and the
+        // pointer that `any_object` gave it.
+        unsafe {
+            let info = &*info;
+            let name = if info.dlpi_name.is_null() { c"" } else { CStr::from_ptr(info.dlpi_name) };
+            (*visit.cast::<Visit>())(name, info).into()
+        }
+    }
+
+    // SAFETY: `step` expects a `Visit`, and this one outlives the call.
+    between_forks(|| unsafe { libc::dl_iterate_phdr(Some(step), (&raw mut visit).cast()) });
+}
+
+/// The first answer from `examine`, for the objects whose names are `wanted`.
+fn find_named<T>(wanted: impl Fn(&CStr) -> bool, mut examine: impl FnMut(Layout) -> Option<T>) -> Option<T> {
+    let mut found = None;
+    any_object(&mut |name, info| {
+        if wanted(name) {
+            // SAFETY: the record points to this many program headers.
+            let headers = unsafe { slice::from_raw_parts(info.dlpi_phdr, info.dlpi_phnum.into()) };
+            let base = info.dlpi_addr as usize;
+            found = examine(Layout { name: name.to_owned(), base, headers: headers.to_vec() });
+        }
+        found.is_some()
+    });
+    found
+}
+
+fn find_map<T>(examine: impl FnMut(Layout) -> Option<T>) -> Option<T> {
+    find_named(|_| true, examine)
+}
+
+/// The addresses of the loaded library that was opened as `name`.
+pub(crate) fn extent(name: &CStr) -> Option<Range<usize>> {
+    find_named(|other| other == name, |layout| Some(layout.extent()))
+}
+
+/// The names of all loaded objects.
+pub(crate) fn names() -> Vec<CString> {
+    let mut names = Vec::new();
+    any_object(&mut |name, _| {
+        names.push(name.to_owned());
+        false
+    });
+    names
+}
+
+/// Whether `address` is among a loaded object's code or constants.
+pub(crate) fn is_read_only(address: usize) -> bool {
+    let flags = find_map(|it| it.segments(libc::PT_LOAD).find(|(range, _)| range.contains(&address)));
+    flags.is_some_and(|(_, flags)| flags & libc::PF_W == 0)
 }

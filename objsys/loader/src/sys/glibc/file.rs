@@ -1,11 +1,11 @@
-//! Files that live only in memory.
+//! Files, and copies of them that live only in memory.
 
 use std::ffi::{CString, c_int};
 use std::fs::{self, File, Permissions};
 use std::io::{self, Read};
 use std::os::fd::{AsRawFd, FromRawFd};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 use std::{ptr, slice};
 
@@ -21,6 +21,11 @@ fn check(result: c_int) -> io::Result<c_int> {
 /// Opens a file for reading, without waiting should it turn out to be a FIFO.
 pub(crate) fn open_without_blocking(path: &Path) -> io::Result<File> {
     File::options().read(true).custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY).open(path)
+}
+
+/// Creates a folder that no other user can enter. It fails if the name is taken.
+pub(crate) fn create_private_folder(path: &Path) -> io::Result<()> {
+    fs::DirBuilder::new().mode(0o700).create(path)
 }
 
 /// Creates a file with no name in any folder, with room for `size` bytes. The file name of
@@ -59,7 +64,8 @@ fn add_seals(file: &File, seals: c_int) -> io::Result<()> {
 pub(crate) struct PrivateCopy {
     start: *const u8,
     len: usize,
-    file: File,
+    /// `None` once it is sealed.
+    file: Option<File>,
 }
 
 // SAFETY: it owns its mapping, whose bytes change only through `&mut self`.
@@ -88,7 +94,7 @@ impl PrivateCopy {
         if start == libc::MAP_FAILED {
             return Err(io::Error::last_os_error());
         }
-        Ok(Self { start: start.cast(), len, file })
+        Ok(Self { start: start.cast(), len, file: Some(file) })
     }
 
     pub(crate) fn bytes(&self) -> &[u8] {
@@ -98,18 +104,14 @@ impl PrivateCopy {
     }
 
     pub(crate) fn write_at(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.file.write_all_at(bytes, offset)
+        self.file.as_ref().expect("sealing consumes the copy").write_all_at(bytes, offset)
     }
 
-    /// Makes the file immutable, and returns a path to it that is good while `self` lives. The path
-    /// has the process's number in place of `self`, so that a debugger can follow it.
-    pub(crate) fn seal(&self) -> io::Result<CString> {
-        add_seals(&self.file, libc::F_SEAL_WRITE | libc::F_SEAL_GROW | libc::F_SEAL_SEAL)?;
-        // Not `getpid`: /proc may belong to another PID namespace.
-        let process = fs::read_link("/proc/self")
-            .map_err(|error| io::Error::new(error.kind(), format!("/proc is needed: {error}")))?;
-        let path = Path::new("/proc").join(process).join(format!("fd/{}", self.file.as_raw_fd()));
-        Ok(CString::new(path.into_os_string().into_vec())?)
+    /// Makes the file immutable, and returns it.
+    pub(crate) fn seal(mut self) -> io::Result<File> {
+        let file = self.file.take().expect("only this takes the file");
+        add_seals(&file, libc::F_SEAL_WRITE | libc::F_SEAL_GROW | libc::F_SEAL_SEAL)?;
+        Ok(file)
     }
 }
 

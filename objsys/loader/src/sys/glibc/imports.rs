@@ -9,8 +9,8 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::{mem, ptr};
 
-use crate::image::{HoldKind, Image, Hold};
-use super::{locals, module, signals};
+use crate::image::{HoldKind, Image};
+use super::{locals, module, paths, retained, signals};
 use super::process;
 use super::thread::{self, Attributes, Destructor, Id, Key, Start};
 
@@ -25,7 +25,7 @@ pub(super) fn replacement(name: &str) -> Option<usize> {
         "pthread_setspecific" => set_key as *const (),
         "tss_create" => create_c11_key as *const (),
         "tss_set" => set_c11_key as *const (),
-        _ => signals::replacement(name)?,
+        _ => [signals::replacement, retained::replacement, paths::replacement].iter().find_map(|find| find(name))?,
     };
     Some(function.expose_provenance())
 }
@@ -34,7 +34,7 @@ pub(super) fn replacement(name: &str) -> Option<usize> {
 /// which this is inlined into. That takes a stack walk, but `pthread_key_create(&local, free)`
 /// leaves no other trace.
 #[inline(always)]
-fn owner(addresses: [usize; 2]) -> Option<Arc<Image>> {
+pub(super) fn owner(addresses: [usize; 2]) -> Option<Arc<Image>> {
     match addresses.into_iter().find_map(module::find) {
         None => thread::return_addresses().into_iter().find_map(module::find),
         found => found,
@@ -102,10 +102,11 @@ unsafe extern "C" fn set_c11_key(key: Key, value: *mut c_void) -> c_int {
 struct NewThread {
     start: Start,
     argument: *mut c_void,
-    hold: Hold,
+    /// Dropped when the thread ends.
+    token: Box<dyn Send>,
 }
 
-unsafe extern "C" fn create_thread(
+pub(super) unsafe extern "C" fn create_thread(
     id: *mut Id,
     attributes: *const Attributes,
     start: Start,
@@ -119,7 +120,13 @@ unsafe extern "C" fn create_thread(
     let Some(hold) = image.hold(HoldKind::Thread) else {
         return thread::EAGAIN;
     };
-    let new = Box::into_raw(Box::new(NewThread { start, argument, hold }));
+    // SAFETY: the caller's own arguments.
+    unsafe { start_thread(id, attributes, start, argument, Box::new(hold)) }
+}
+
+/// `pthread_create`, for a thread that drops `token` when it ends.
+pub(super) unsafe fn start_thread(id: *mut Id, attributes: *const Attributes, start: Start, argument: *mut c_void, token: Box<dyn Send>) -> c_int {
+    let new = Box::into_raw(Box::new(NewThread { start, argument, token }));
     // SAFETY: the caller's own arguments, but for `run_thread` and the box that it expects.
     let status = unsafe { thread::create(id, attributes, run_thread, new.cast()) };
     if status != 0 {
@@ -132,13 +139,13 @@ unsafe extern "C" fn create_thread(
 unsafe extern "C-unwind" fn run_thread(new: *mut c_void) -> *mut c_void {
     // `pthread_exit` unwinds through the outer frame, so that one must have nothing to drop.
     fn settle(new: NewThread) -> (Start, *mut c_void) {
-        new.hold.release_at_thread_exit();
+        locals::drop_at_thread_exit(new.token);
         (new.start, new.argument)
     }
 
-    // SAFETY: `create_thread` gave this thread the box.
+    // SAFETY: `start_thread` gave this thread the box.
     let (start, argument) = settle(*unsafe { Box::from_raw(new.cast::<NewThread>()) });
-    // SAFETY: the library asked for this call, and the hold keeps it mapped.
+    // SAFETY: the library asked for this call, and the token keeps it mapped.
     unsafe { start(argument) }
 }
 

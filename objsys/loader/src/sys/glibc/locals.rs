@@ -10,7 +10,7 @@ use std::ffi::c_void;
 use std::sync::{Arc, Condvar, MutexGuard, PoisonError};
 use std::{mem, ptr};
 
-use crate::image::{HoldKind, Image, Hold};
+use crate::image::{HoldKind, Image};
 use super::fork::{ForkLock, Global};
 use super::thread::{self, Destructor, Key};
 
@@ -64,8 +64,8 @@ impl Local {
 #[derive(Default)]
 struct Record {
     locals: Vec<Local>,
-    /// Released when the thread ends.
-    holds: Vec<Hold>,
+    /// Holds and the like, which are dropped when the thread ends.
+    tokens: Vec<Box<dyn Send>>,
     /// The thread is running its own destructors, so the workers keep away.
     ending: bool,
     /// The number of workers that are running its destructors.
@@ -95,6 +95,8 @@ thread_local! {
     /// This thread's number in the table, or zero.
     static THIS: Cell<u64> = const { Cell::new(0) };
     static ENDING: Cell<bool> = const { Cell::new(false) };
+    /// The number of the thread whose destructors this worker is running, or zero.
+    static BORROWED: Cell<u64> = const { Cell::new(0) };
     static VARIABLES: EndOfVariables = const { EndOfVariables };
 }
 
@@ -133,6 +135,14 @@ impl Destructors {
     fn take(&mut self, thread: u64, wanted: impl FnMut(&Local) -> bool) -> Option<Local> {
         let locals = &mut self.threads.get_mut(&thread)?.locals;
         Some(locals.remove(locals.iter().rposition(wanted)?))
+    }
+
+    /// Ends this thread's borrowing of a record, if it has one.
+    fn give_back(&mut self) {
+        if let Some(record) = self.threads.get_mut(&BORROWED.take()) {
+            record.borrowers = record.borrowers.saturating_sub(1);
+            RETURNED.notify_all();
+        }
     }
 
     fn threads_using<'a>(
@@ -212,11 +222,11 @@ pub(super) fn delete_keys(image: &Arc<Image>) {
     }
 }
 
-/// Releases `hold` from host code when this thread ends, after its destructors have run.
-pub(crate) fn release_at_thread_exit(hold: Hold) {
+/// Drops `token` from host code when this thread ends, after its destructors have run.
+pub(crate) fn drop_at_thread_exit(token: Box<dyn Send>) {
     match Destructors::lock().own_record() {
-        Some(record) => record.holds.push(hold),
-        None => mem::forget(hold),
+        Some(record) => record.tokens.push(token),
+        None => mem::forget(token),
     }
 }
 
@@ -238,6 +248,8 @@ pub(crate) fn try_close(image: &Arc<Image>) -> bool {
 /// # Safety
 /// The library must be retired, and stay mapped throughout.
 pub(crate) unsafe fn destroy_remaining(image: &Arc<Image>) {
+    // So that `begin_ending` runs on this thread if a destructor calls `exit`.
+    let _ = VARIABLES.try_with(|_| {});
     let mut table = Destructors::lock();
     let mut own_key_rounds = 0;
     while !image.is_held()
@@ -250,6 +262,7 @@ pub(crate) unsafe fn destroy_remaining(image: &Arc<Image>) {
         let wanted = |local: &Local| local.is_of(image) && local.is_in(phase);
         let record = table.threads.entry(thread).or_default();
         record.borrowers += 1;
+        BORROWED.set(thread);
         for _ in 0..record.locals.iter().filter(|local| wanted(local)).count() {
             let Some(local) = table.take(thread, wanted) else {
                 break;
@@ -261,10 +274,7 @@ pub(crate) unsafe fn destroy_remaining(image: &Arc<Image>) {
                 table = Destructors::lock();
             }
         }
-        if let Some(record) = table.threads.get_mut(&thread) {
-            record.borrowers = record.borrowers.saturating_sub(1);
-        }
-        RETURNED.notify_all();
+        table.give_back();
     }
 }
 
@@ -292,7 +302,11 @@ fn begin_ending() -> MutexGuard<'static, Destructors> {
             record.borrowers > 0
         })
     };
-    RETURNED.wait_while(Destructors::lock(), is_borrowed).unwrap_or_else(PoisonError::into_inner)
+    let mut table = Destructors::lock();
+    // A worker gets here with a record borrowed if a destructor called `exit`. It will never return
+    // to that destructor, and the record's thread, which may be this one, must be free to end.
+    table.give_back();
+    RETURNED.wait_while(table, is_borrowed).unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Takes one of this ending thread's destructors, and runs it if `run`. False if none was `wanted`.

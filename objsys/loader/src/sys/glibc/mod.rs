@@ -4,23 +4,31 @@
 //! start threads and register destructors come to [`imports`]. That is how the loader knows what
 //! would outlive the library, from its first constructor on.
 
+mod arch;
 mod dependencies;
 mod dl;
 mod file;
 mod fork;
 mod imports;
+mod leftovers;
+mod linked;
+mod loaded;
 pub(crate) mod locals;
 mod module;
 mod needs;
+mod paths;
 mod process;
+mod retained;
 mod rewrite;
 mod signals;
+mod source;
 #[cfg(test)]
 mod tests;
 mod thread;
 
-pub(crate) use file::{PrivateCopy, open_without_blocking};
+pub(crate) use file::{PrivateCopy, create_private_folder, open_without_blocking};
 pub(crate) use fork::{ForkLock, Global};
 pub(crate) use imports::is_exiting;
-pub(crate) use module::{Module, Prepared, Tracking};
+pub(crate) use module::{Module, Prepared, Resources, Tracking};
+pub(crate) use process::trusted_variable;
 pub(crate) use thread::{set_name as set_thread_name, spawn};

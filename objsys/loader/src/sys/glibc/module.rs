@@ -2,62 +2,124 @@
 
 use std::cell::Cell;
 use std::ffi::{CStr, CString, c_int, c_void};
+use std::fs::{File, Permissions};
+use std::io::{self, Seek};
 use std::ops::Range;
+use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::ptr::{self, NonNull};
 use std::sync::{Arc, OnceLock};
 
 use super::file::PrivateCopy;
+use super::leftovers::{self, Lease};
+use super::linked::{self, Before, Linked};
 use super::needs::Needs;
 use super::rewrite::Rewrite;
-use super::{dependencies, dl, imports, locals, signals};
+use super::source::Source;
+use super::{dependencies, dl, imports, locals, paths, retained, signals};
 use crate::elf::Elf;
 use crate::error::ErrorKind;
 use crate::hazard::Hazard;
 use crate::image::{self, Image};
+use crate::options::LoadOptions;
+use crate::status::{Holder, LeftBehind};
 
 /// What is recorded of one library.
+#[derive(Default)]
 pub(crate) struct Tracking {
     /// Its name to the dynamic loader.
     pub(super) name: CString,
+    /// The absolute path of the file that it was copied from.
+    pub(super) original: CString,
     /// A signal for which another library replaced its handler.
     pub(super) lost_signal: OnceLock<c_int>,
+    /// How other code came to keep a pointer into it for good.
+    pub(super) retained: OnceLock<String>,
+    /// A function through which it has had the C library start threads.
+    pub(super) untracked_threads: OnceLock<&'static str>,
+    /// Set if it has given a thread a stack for signals, which may be in its heap.
+    pub(super) set_signal_stack: OnceLock<()>,
 }
 
 impl Tracking {
-    pub(super) fn new(name: CString) -> Self {
-        Self { name, lost_signal: OnceLock::new() }
-    }
-
     /// The addresses at which the library is mapped now, if it is.
     pub(crate) fn extent(&self) -> Option<Range<usize>> {
         dl::extent(&self.name)
+    }
+
+    /// A hazard that the library's file did not show, but its calls have.
+    pub(crate) fn hazard(&self) -> Option<Hazard> {
+        self.untracked_threads.get().map(|&name| Hazard::UntrackedThreads(name.to_owned()))
+    }
+}
+
+/// What must be kept while a library is mapped.
+pub(crate) struct Resources {
+    source: Source,
+    lease: Option<Lease>,
+    /// Why what it leaves cannot be freed, although it has asked for that.
+    obstacle: Option<String>,
+}
+
+impl Resources {
+    /// Returns what the library has left behind, after freeing what it asked to have freed.
+    ///
+    /// # Safety
+    /// The library of `image` must be unmapped.
+    pub(crate) unsafe fn release(self, image: &Image) -> LeftBehind {
+        let Some(lease) = &self.lease else { return LeftBehind::default() };
+        let has_stack = image.options.free_leftovers && image.tracking.set_signal_stack.get().is_some();
+        let obstacle = has_stack.then(|| "it gave a thread a stack with sigaltstack".to_owned());
+        let why_not_freed = self.obstacle.clone().or(obstacle);
+        // SAFETY: the caller's promise, and what whoever loaded the library vouched for.
+        LeftBehind { why_not_freed: why_not_freed.clone(), ..unsafe { lease.settle(why_not_freed.is_none()) } }
     }
 }
 
 /// A private copy that has been rewritten and sealed.
 pub(crate) struct Prepared {
-    copy: PrivateCopy,
+    resources: Resources,
     needs: Needs,
+    uses_putenv: bool,
 }
 
 impl Prepared {
-    /// Prepares a checked copy of a file from the folder `origin`.
-    pub(crate) fn new(mut copy: PrivateCopy, origin: &Path) -> Result<(Self, Tracking), ErrorKind> {
-        let elf = Elf::parse(copy.bytes())?;
-        let rewrite = Rewrite::plan(&elf, origin, imports::replacement)?;
+    /// Prepares a checked copy of the file at the absolute path `original`. With `named`, which is
+    /// an empty file and its path, the library will be loaded from there.
+    pub(crate) fn new(
+        mut copy: PrivateCopy,
+        original: &Path,
+        options: &LoadOptions,
+        named: Option<(File, &Path)>,
+    ) -> Result<(Self, Tracking), ErrorKind> {
+        let (elf, origin) = (Elf::parse(copy.bytes())?, original.parent().unwrap_or(original));
         let needs = Needs::of(&elf, origin)?;
-        let name = rewrite.apply(&mut copy).and_then(|()| copy.seal()).map_err(ErrorKind::Copy)?;
-        Ok((Self { copy, needs }, Tracking::new(name)))
+        let uses_putenv = elf.imports().any(|(name, _)| name == "putenv");
+        let obstacle = options.free_leftovers.then(|| leftovers::obstacle(&elf, &needs)).flatten();
+        let lease = Lease::new(options.free_leftovers && obstacle.is_none());
+        let rewrite = Rewrite::plan(&elf, origin, |name| {
+            lease.as_ref().and_then(|it| it.replacement(name)).or_else(|| imports::replacement(name))
+        })?;
+
+        let finish = || {
+            rewrite.apply(&mut copy)?;
+            let mut sealed = copy.seal()?;
+            let Some((mut file, path)) = named else { return Source::new(sealed, None) };
+            sealed.rewind().and_then(|()| io::copy(&mut sealed, &mut file))?;
+            file.set_permissions(Permissions::from_mode(0o400))?;
+            Source::new(file, Some(path))
+        };
+        let source = finish().map_err(ErrorKind::Copy)?;
+        let original = CString::new(original.to_owned().into_os_string().into_vec()).unwrap_or_default();
+        let tracking = Tracking { name: source.name.clone(), original, ..Tracking::default() };
+        Ok((Self { resources: Resources { source, lease, obstacle }, needs, uses_putenv }, tracking))
     }
 
-    /// Loads the library. The result includes the copy, which must be kept while the library is
-    /// mapped, so that its name means this file and no other.
-    ///
     /// # Safety
     /// This runs the code of the library and its dependencies, which must be sound.
-    pub(crate) unsafe fn load(self, image: &Image) -> Result<(Module, PrivateCopy), ErrorKind> {
-        let Self { copy, needs } = self;
+    pub(crate) unsafe fn load(self, image: &Image) -> Result<(Module, Resources), ErrorKind> {
+        let Self { resources, needs, uses_putenv } = self;
         if !dl::honours_absolute_symbols() {
             return Err(ErrorKind::Link("glibc 2.28 or later is needed".into()));
         }
@@ -65,45 +127,80 @@ impl Prepared {
             return Err(ErrorKind::Link("the process has run out of pthread keys".into()));
         }
         imports::watch_for_exit();
+        retained::prepare();
 
-        dependencies::check(&needs)?;
+        let _arriving = dependencies::check(&needs)?;
+        let before = Before::loading(&needs.names);
         // SAFETY: the caller's promise.
         unsafe { dependencies::preload(&needs) };
 
-        let name = &image.tracking.name;
+        let name = &resources.source.name;
         // SAFETY: the caller's promise.
         let open = || unsafe { dl::Handle::open(name) };
         // Some C libraries use libm without linking it, since their usual hosts do.
-        let handle = open()
-            .or_else(|error| if dl::export_libm() { open() } else { Err(error) })
-            .map_err(|message| ErrorKind::Link(without_copy_name(&message, name, &image.path)))?;
-        dependencies::keep_mapped(&needs);
-        Ok((Module(handle), copy))
+        let opened = open().or_else(|error| if dl::export_libm() { open() } else { Err(error) });
+        if opened.is_ok() {
+            dependencies::keep_mapped(&needs);
+        }
+        // Even after a failure, since those that were loaded ahead stay.
+        before.into_iter().for_each(|before| before.watch(&needs.names));
+
+        let handle = opened.map_err(|message| ErrorKind::Link(explain(&message, name, &image.path)))?;
+        Ok((Module { handle, needs: needs.names, uses_putenv, linked: OnceLock::new() }, resources))
     }
 }
 
-/// The copy's name would mean nothing to the reader.
-fn without_copy_name(message: &str, name: &CStr, path: &Path) -> String {
+/// Rewords an error from `dlopen`. The copy's name would mean nothing to the reader.
+fn explain(message: &str, name: &CStr, path: &Path) -> String {
     let name = name.to_string_lossy();
     let message = message.strip_prefix(&format!("{name}: ")).unwrap_or(message);
-    message.replace(&*name, &path.to_string_lossy())
+    let message = message.replace(&*name, &path.to_string_lossy());
+    match message.contains("static TLS block") {
+        true => format!("{message}: {}", Hazard::StaticThreadLocals),
+        false => message,
+    }
 }
 
 /// A loaded library.
-pub(crate) struct Module(dl::Handle);
+pub(crate) struct Module {
+    handle: dl::Handle,
+    needs: Vec<CString>,
+    uses_putenv: bool,
+    /// The linked libraries whose threads it waits for. It is set once it has cleaned up.
+    linked: OnceLock<Vec<usize>>,
+}
 
 impl Module {
     pub(crate) fn symbol(&self, name: &CStr) -> Option<NonNull<c_void>> {
-        self.0.symbol(name)
+        self.handle.symbol(name)
     }
 
-    /// Why the library must stay mapped even though it has cleaned up, if it must.
-    pub(crate) fn reason_to_stay(&self, image: &Image, hazards: &[Hazard]) -> Option<String> {
-        hazards.iter().find_map(|hazard| match hazard {
-            Hazard::NoDelete => Some(hazard.to_string()),
-            Hazard::SignalHandlers => signals::reason_to_stay(image),
-            _ => None,
-        })
+    /// Whether a library that has cleaned up can be closed now. If not yet, `image` will be woken.
+    /// An error says why it never can.
+    pub(crate) fn is_ready_to_close(&self, image: &Arc<Image>, hazards: &[Hazard]) -> Result<bool, String> {
+        let stay_for = |reason: Option<String>| reason.map_or(Ok(()), Err);
+        let (linked, extent) = (Linked::to(image, &self.needs), image.extent().unwrap_or(0..0));
+        stay_for(hazards.contains(&Hazard::NoDelete).then(|| Hazard::NoDelete.to_string()))?;
+        stay_for(linked.shared_std())?;
+        if !image.options.joins_own_threads {
+            stay_for(linked.untracked_threads())?;
+            let keys = self.linked.get_or_init(|| linked.keys());
+            if !linked::running_threads(keys, Some(image)).is_empty() {
+                return Ok(false);
+            }
+            stay_for(linked.pointer_into(&extent))?;
+        }
+        if hazards.contains(&Hazard::SignalHandlers) || !linked.is_empty() {
+            stay_for(signals::reason_to_stay(image))?;
+        }
+        stay_for(retained::reason_to_stay(image, &extent, self.uses_putenv || linked.imports("putenv")))?;
+        Ok(true)
+    }
+
+    /// What [`is_ready_to_close`](Self::is_ready_to_close) is waiting for.
+    pub(crate) fn holders(&self) -> Vec<Holder> {
+        let running = self.linked.get().map(|keys| linked::running_threads(keys, None));
+        running.into_iter().flatten().map(|(name, count)| Holder::LinkedThreads(name, count)).collect()
     }
 
     /// Unmaps the library, or says why it stayed mapped for good.
@@ -114,17 +211,20 @@ impl Module {
     pub(crate) unsafe fn close(&self, image: &Arc<Image>) -> Result<(), String> {
         CLOSING.set(image);
         // SAFETY: the caller's promise.
-        unsafe { self.0.close() };
+        unsafe { self.handle.close() };
         CLOSING.set(ptr::null());
 
-        // The new handle is never closed, so the library's addresses stay its own.
-        if dl::Handle::existing(&image.tracking.name).is_some() {
+        // The first test opens no file: the name may lead to a pipe by now, above all in a forked
+        // child. The new handle is never closed, so the library's addresses stay its own.
+        let name = &image.tracking.name;
+        if dl::extent(name).is_some() && dl::Handle::existing(name).is_some() {
             return Err(
                 "the dynamic loader kept it, as another library or a dlopen handle refers to it"
                     .into(),
             );
         }
         locals::delete_keys(image);
+        paths::forget(image);
         Ok(())
     }
 }

@@ -12,10 +12,12 @@ use crate::error::ErrorKind;
 pub(super) const SEARCH_PATH_LIMIT: usize = 64 << 10;
 
 /// A library's dependencies, with `$ORIGIN` expanded.
+#[derive(Clone)]
 pub(crate) struct Needs {
     pub(crate) names: Vec<CString>,
     /// Its `RUNPATH`, or else its `RPATH`.
     pub(crate) folders: Vec<PathBuf>,
+    pub(crate) has_runpath: bool,
 }
 
 impl Needs {
@@ -37,6 +39,7 @@ impl Needs {
                 .filter(|folder| !folder.is_empty())
                 .map(|folder| OsStr::from_bytes(folder).into())
                 .collect(),
+            has_runpath: file.value(elf::DT_RUNPATH).is_some(),
         })
     }
 }

@@ -26,7 +26,7 @@ impl Rewrite {
     pub(crate) fn plan(
         file: &Elf,
         origin: &Path,
-        replacement: fn(&str) -> Option<usize>,
+        replacement: impl Fn(&str) -> Option<usize>,
     ) -> Result<Self, ErrorKind> {
         let mut rewrite = Self(Vec::new());
         rewrite.redirect_imports(file, replacement);
@@ -49,7 +49,7 @@ impl Rewrite {
     /// The dynamic loader binds a hidden symbol to its own value with no look-up (`resolve_map` in
     /// glibc's `dl-reloc.c`), and adds nothing to an absolute one (`SYMBOL_ADDRESS`). So the
     /// replacement is in place before the first constructor runs.
-    fn redirect_imports(&mut self, file: &Elf, replacement: fn(&str) -> Option<usize>) {
+    fn redirect_imports(&mut self, file: &Elf, replacement: impl Fn(&str) -> Option<usize>) {
         for (name, symbol) in file.imports() {
             let Some(address) = replacement(name) else {
                 continue;

@@ -17,7 +17,7 @@ pub(crate) fn heap() -> u64 {
 
 /// The bytes of anonymous memory that are in RAM.
 pub(crate) fn resident() -> u64 {
-    let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let status = fs::read_to_string("/proc/thread-self/status").unwrap_or_default();
     let line = status.lines().find_map(|it| it.strip_prefix("RssAnon:"));
     let kib = line.and_then(|it| it.split_whitespace().next()?.parse::<u64>().ok());
     kib.unwrap_or(0) << 10

@@ -101,7 +101,7 @@ fn hazards_are_found_and_keep_the_library_mapped() {
         assert_eq!(Snapshot::take(&path, None).unwrap().hazards(), [hazard]);
         await_state(&retire(load(&path)), State::Retired(vec![reason]));
     }
-    let options = LoadOptions { joins_own_threads: true, ..LoadOptions::default() };
+    let options = LoadOptions::new().joins_own_threads(true);
     let vouched = try_load(&shop.build("vouched.so", threads, &[]), options).unwrap();
     await_state(&retire(vouched), State::Unmapped);
 }

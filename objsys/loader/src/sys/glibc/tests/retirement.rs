@@ -293,7 +293,7 @@ fn nothing_can_be_started_during_the_close() {
 
 #[test]
 fn thread_bound_locals_wait_for_their_threads() {
-    let options = LoadOptions { thread_bound_locals: true, ..LoadOptions::default() };
+    let options = LoadOptions::new().thread_bound_locals(true);
     let (library, subject) = Subject::load_with("bound.so", options);
     let visitor = Visitor::new(&library, &[(c"set_variable", 10)]);
     let set_variable = function(&library, c"set_variable");
@@ -351,9 +351,19 @@ fn a_look_up_during_a_failing_load_leaves_no_stale_addresses() {
     // SAFETY: the library has no code.
     let handle = unsafe { dl::Handle::open(&name) }.unwrap();
     let inside = handle.symbol(c"inside").unwrap().addr().get();
-    let image = Image::new(PathBuf::new(), Tracking::new(name), LoadOptions::default(), Box::new(|| {}));
+    let image = Image::new(PathBuf::new(), Tracking { name, ..Tracking::default() }, LoadOptions::default(), Box::new(|| {}));
     assert!(image.extent().unwrap().contains(&inside));
     // SAFETY: neither is used again.
     unsafe { handle.close() };
     assert_eq!(image.extent(), None);
+}
+
+#[test]
+fn a_user_can_keep_a_library_mapped() {
+    let (library, subject) = Subject::load("wanted.so");
+    library.keep_mapped("first");
+    library.keep_mapped("second");
+    drop(library);
+    subject.expect(&[STOP, CLEANUP]);
+    subject.expect_held_by(&[Holder::Permanent("first".into())]);
 }

@@ -1,0 +1,178 @@
+//! Counts the heap, descriptors and mappings that a library's own code takes and does not give
+//! back, and frees them if the library has asked for that.
+//!
+//! `malloc` and `open` are given nothing that says who called them. So each library has an
+//! [`Account`] with a page of stubs, and its imports are bound to those. A stub adds the account to
+//! the call's arguments. Accounts are reused but never freed, since a library may have given the
+//! address of `free` to code that outlives it.
+
+mod blocks;
+mod calls;
+mod descriptors;
+mod heap;
+mod mappings;
+
+use std::ptr;
+
+use self::blocks::Blocks;
+use self::calls::{CALLS, Call};
+use self::heap::{Bytes, FUNCTIONS};
+use super::arch::{self, STUB_SIZE};
+use super::fork::{ForkLock, Global};
+use super::linked;
+use super::needs::Needs;
+use crate::elf::Elf;
+use crate::status::LeftBehind;
+
+/// Imports through which other code can keep, or free, a block or a mapping of the caller's.
+const SHARING_IMPORTS: [&str; 21] = [
+    "__getdelim",
+    "__register_frame",
+    "__register_frame_info",
+    "argz_",
+    "dlmopen",
+    "dlopen",
+    "envz_",
+    "fmemopen",
+    "fopencookie",
+    "getdelim",
+    "getline",
+    "hsearch",
+    "initstate",
+    "open_memstream",
+    "open_wmemstream",
+    "pthread_attr_setstack",
+    "pthread_mutexattr_setrobust",
+    "putenv",
+    "setbuf",
+    "setstate",
+    "setvbuf",
+];
+
+/// Why it would not be safe to free what this library leaves behind, if its file shows a reason.
+pub(super) fn obstacle(file: &Elf, needs: &Needs) -> Option<String> {
+    if let Some(name) = needs.names.iter().find(|name| !linked::is_c_runtime(name)) {
+        return Some(format!("it links {}, which may keep or free them", name.to_string_lossy()));
+    }
+    let shares = |name: &&str| SHARING_IMPORTS.iter().any(|known| name.starts_with(known));
+    let name = file.imports().map(|(name, _)| name).find(shares)?;
+    Some(format!("it uses {name}, through which other code may keep or free them"))
+}
+
+/// What one library has taken.
+struct Account {
+    /// Whether it records each block so that it can free them, rather than only count bytes.
+    frees: bool,
+    bytes: Bytes,
+    blocks: Blocks,
+}
+
+impl Account {
+    /// Stands for this account in the tables of descriptors and mappings.
+    fn id(&self) -> usize {
+        ptr::from_ref(self).addr()
+    }
+}
+
+/// An account, and the stubs that lead to it: one for each of [`FUNCTIONS`], then for [`CALLS`].
+#[derive(Clone, Copy)]
+struct Stubs {
+    account: &'static Account,
+    code: usize,
+}
+
+/// The accounts that no library has.
+struct Spare(Vec<Stubs>);
+
+impl Global for Spare {
+    fn instance() -> &'static ForkLock<Self> {
+        static SPARE: ForkLock<Spare> = ForkLock::new(Spare(Vec::new()));
+        &SPARE
+    }
+
+}
+
+impl Stubs {
+    /// `None` if this processor has no stubs, or the process may not make code.
+    fn new(frees: bool) -> Option<Self> {
+        const SIZE: usize = (FUNCTIONS.len() + CALLS.len()) * STUB_SIZE;
+        arch::stub(0, 0)?;
+        let account = Box::new(Account { frees, bytes: Bytes::new(), blocks: Blocks::new() });
+        let calls: Box<[_]> = CALLS.iter().map(|call| Call::new(&account, call)).collect();
+
+        let context = ptr::from_ref(&*account).expose_provenance();
+        let heap = FUNCTIONS.iter().map(|it| (it.replacement(frees), context));
+        let others = calls.iter().map(|it| (calls::forward as *const (), ptr::from_ref(it).expose_provenance()));
+        let stubs = heap.chain(others).map(|(function, context)| arch::stub(function.expose_provenance(), context));
+        let code = stubs.collect::<Option<Vec<_>>>()?;
+
+        // SAFETY: the kernel picks a free address, and the code fills exactly `SIZE` bytes of it.
+        let code = unsafe {
+            let (access, kind) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
+            let page = libc::mmap(ptr::null_mut(), SIZE, access, kind, -1, 0);
+            if page == libc::MAP_FAILED {
+                return None;
+            }
+            page.cast::<u8>().copy_from_nonoverlapping(code.as_flattened().as_ptr(), SIZE);
+            if libc::mprotect(page, SIZE, libc::PROT_READ | libc::PROT_EXEC) != 0 {
+                libc::munmap(page, SIZE);
+                return None;
+            }
+            page.expose_provenance()
+        };
+        Box::leak(calls);
+        Some(Self { account: Box::leak(account), code })
+    }
+}
+
+/// One library's use of an account. It must be kept until none of the library's code can run.
+pub(super) struct Lease(Stubs);
+
+impl Lease {
+    /// `None` if nothing can be counted in this process.
+    pub(super) fn new(frees: bool) -> Option<Self> {
+        descriptors::prepare()?;
+        mappings::prepare();
+        let mut spare = Spare::lock();
+        let found = spare.0.iter().rposition(|stubs| stubs.account.frees == frees);
+        let found = found.map(|index| spare.0.remove(index));
+        drop(spare);
+        let stubs = found.or_else(|| Stubs::new(frees))?;
+        stubs.account.bytes.take();
+        Some(Self(stubs))
+    }
+
+    /// The address to bind the import `name` to, if it takes or gives back a resource.
+    pub(super) fn replacement(&self, name: &str) -> Option<usize> {
+        let index = match FUNCTIONS.iter().position(|it| it.name == name) {
+            Some(index) => heap::is_measurable().then_some(index)?,
+            None => FUNCTIONS.len() + CALLS.iter().position(|it| it.name == name && it.exists())?,
+        };
+        Some(self.0.code + index * STUB_SIZE)
+    }
+
+    /// Empties the account, and returns what the library has left behind.
+    ///
+    /// # Safety
+    /// The library must be unmapped. With `free`, no other code may use what it left.
+    pub(super) unsafe fn settle(&self, free: bool) -> LeftBehind {
+        let account = self.0.account;
+        let free = free && account.frees;
+        // SAFETY: the caller's promises. Descriptors go first, as the kernel may use memory for them.
+        let (descriptors, (mappings, mapped_bytes), in_blocks) = unsafe {
+            (
+                descriptors::settle(account.id(), free),
+                mappings::settle(account.id(), free),
+                heap::settle(&account.blocks, free),
+            )
+        };
+        let heap_bytes = in_blocks + account.bytes.take();
+        LeftBehind { descriptors, mappings, mapped_bytes, heap_bytes, why_not_freed: None }
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        Spare::lock().0.push(self.0);
+    }
+}

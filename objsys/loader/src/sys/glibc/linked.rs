@@ -1,0 +1,279 @@
+//! Whether the libraries that a library links to could still run its code, or read its data.
+//!
+//! They are loaded from their own files, so their imports cannot be rewritten beforehand. A few are
+//! rebound just after the load, which shows the threads that they start and the destructors that
+//! they register. When the library retires, their variables are searched for pointers into it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::{CStr, CString, c_int, c_void};
+use std::mem;
+use std::ops::Range;
+use std::sync::{Arc, Weak};
+
+use super::fork::{ForkLock, Global};
+use super::loaded::{Object, file_name};
+use super::thread::{self, Attributes, Destructor, Id, Key, Start};
+use super::{dl, imports, module, paths, process};
+use crate::elf;
+use crate::hazard::Hazard;
+use crate::image::Image;
+
+/// The parts of the C runtime. The replacements of their functions see what they keep.
+const C_RUNTIME: [&str; 9] = [
+    "libc.so",
+    "libm.so",
+    "libdl.so",
+    "libpthread.so",
+    "librt.so",
+    "libutil.so",
+    "libresolv.so",
+    "libgcc_s.so",
+    "ld-linux",
+];
+
+/// Libraries whose threads run a caller's code only during its call, or only through a function
+/// that is a [`Hazard`] by itself.
+const HARMLESS_THREADS: [&str; 7] =
+    ["libstdc++.so", "libc++.so", "libgomp.so", "libcrypto.so", "libsqlite3.so", "liblzma.so", "libzstd.so"];
+
+pub(super) fn is_c_runtime(name: &CStr) -> bool {
+    let name = file_name(name);
+    C_RUNTIME.iter().any(|known| name.starts_with(known))
+}
+
+/// The loaded libraries that `names` mean, and all that those need, but for the C runtime.
+fn closure(names: &[CString]) -> Vec<Object> {
+    let mut seen = BTreeSet::new();
+    let (mut waiting, mut objects) = (names.to_vec(), Vec::<Object>::new());
+    while let Some(name) = waiting.pop() {
+        if !is_c_runtime(&name)
+            && seen.insert(name.clone())
+            && let Some(object) = Object::find(&name)
+            && objects.iter().all(|other| other.layout.name != object.layout.name)
+        {
+            waiting.extend(object.needs());
+            objects.push(object);
+        }
+    }
+    objects
+}
+
+/// A library whose `pthread_create` has been rebound. It stays mapped for good.
+struct Watched {
+    name: String,
+    extent: Range<usize>,
+    /// The threads that it has started since, and that have not ended.
+    threads: usize,
+    /// The threads that appeared while it was being loaded. Its constructors may have started them.
+    earlier_threads: Vec<u32>,
+    /// The retired libraries that wait for `threads` to reach zero.
+    waiting: Vec<Weak<Image>>,
+}
+
+/// By the address at which each begins.
+struct WatchList(BTreeMap<usize, Watched>);
+
+impl Global for WatchList {
+    fn instance() -> &'static ForkLock<Self> {
+        static LIST: ForkLock<WatchList> = ForkLock::new(WatchList(BTreeMap::new()));
+        &LIST
+    }
+}
+
+/// The libraries and threads that the process had before a load.
+pub(super) struct Before {
+    objects: Vec<CString>,
+    threads: Option<BTreeSet<u32>>,
+}
+
+impl Before {
+    /// `None` if a library that needs `names` will bring nothing to watch.
+    pub(super) fn loading(names: &[CString]) -> Option<Self> {
+        let is_wanted = !names.iter().all(|name| is_c_runtime(name));
+        is_wanted.then(|| Self { objects: dl::names(), threads: process::threads() })
+    }
+
+    /// Watches the libraries that were loaded for `names`. They are never unloaded.
+    pub(super) fn watch(self, names: &[CString]) {
+        let is_new = |object: &Object| !self.objects.contains(&object.layout.name);
+        for object in closure(names).into_iter().filter(is_new) {
+            let (imports, extent) = (object.imports(), object.layout.extent());
+            let mut list = WatchList::lock();
+            let mut is_whole = true;
+            for (name, word) in imports {
+                if let Some(function) = replacement(name) {
+                    // SAFETY: each replacement does its import's job, and the lock is held.
+                    is_whole &= unsafe { object.rebind(word, function) };
+                }
+            }
+            if is_whole && let Some((before, now)) = self.threads.as_ref().zip(process::threads()) {
+                list.0.entry(extent.start).or_insert_with(|| Watched {
+                    name: object.file_name(),
+                    extent,
+                    threads: 0,
+                    earlier_threads: now.difference(before).copied().collect(),
+                    waiting: Vec::new(),
+                });
+            }
+            // Its addresses must stay its own.
+            mem::forget(object);
+        }
+    }
+}
+
+/// What a watched library gets in place of the import `name`.
+fn replacement(name: &str) -> Option<*const ()> {
+    Some(match name {
+        "pthread_create" => create_thread as *const (),
+        "__cxa_thread_atexit_impl" => at_thread_exit as *const (),
+        "__cxa_atexit" => at_exit as *const (),
+        "pthread_key_create" => create_key as *const (),
+        _ => return None,
+    })
+}
+
+/// Counts one thread of the watched library that begins at this address, until it is dropped.
+struct RunningThread(usize);
+
+impl Drop for RunningThread {
+    fn drop(&mut self) {
+        let waiting = WatchList::lock().0.get_mut(&self.0).and_then(|watched| {
+            watched.threads -= 1;
+            (watched.threads == 0).then(|| mem::take(&mut watched.waiting))
+        });
+        waiting.iter().flatten().filter_map(Weak::upgrade).for_each(|image| image.wake());
+    }
+}
+
+unsafe extern "C" fn create_thread(id: *mut Id, attributes: *const Attributes, start: Start, argument: *mut c_void) -> c_int {
+    let count = |address: usize| {
+        let mut list = WatchList::lock();
+        let (&key, watched) = list.0.iter_mut().find(|(_, it)| it.extent.contains(&address))?;
+        watched.threads += 1;
+        Some(RunningThread(key))
+    };
+    // A thread that begins in a loaded library is that library's own, whoever starts it.
+    let running = match module::find(start as usize) {
+        Some(_) => None,
+        None => match count(start as usize) {
+            None => thread::return_addresses().into_iter().find_map(count),
+            running => running,
+        },
+    };
+    // SAFETY: the caller's own arguments.
+    unsafe {
+        match running {
+            Some(running) => imports::start_thread(id, attributes, start, argument, Box::new(running)),
+            None => imports::create_thread(id, attributes, start, argument),
+        }
+    }
+}
+
+/// Keeps a library mapped for good if a destructor that is being registered points into it.
+fn note_destructor(addresses: [usize; 2]) {
+    if let Some(image) = addresses.into_iter().find_map(module::find) {
+        let reason = || "a library that it links registered a destructor that refers to it".into();
+        image.tracking.retained.get_or_init(reason);
+    }
+}
+
+unsafe extern "C" fn at_thread_exit(run: Destructor, value: *mut c_void, dso: *mut c_void) -> c_int {
+    note_destructor([run as usize, value.addr()]);
+    // SAFETY: the caller's own arguments.
+    unsafe { thread::at_thread_exit(run, value, dso) }
+}
+
+unsafe extern "C" fn at_exit(run: Destructor, value: *mut c_void, dso: *mut c_void) -> c_int {
+    note_destructor([run as usize, value.addr()]);
+    // SAFETY: the caller's own arguments.
+    unsafe { process::at_exit_or_close(run, value, dso) }
+}
+
+unsafe extern "C" fn create_key(key: *mut Key, run: Option<Destructor>) -> c_int {
+    note_destructor([run.map_or(0, |run| run as usize), 0]);
+    // SAFETY: the caller's own arguments.
+    unsafe { thread::create_key(key, run) }
+}
+
+/// The libraries that one library can call, apart from the C runtime.
+pub(super) struct Linked(Vec<Object>);
+
+impl Linked {
+    /// Those that `image` needs by `names`, and those that it has opened itself.
+    pub(super) fn to(image: &Image, names: &[CString]) -> Self {
+        let mut names = names.to_vec();
+        // Looking for a name that is no longer loaded would open its file.
+        let opened = paths::opened_by(image);
+        if !opened.is_empty() {
+            let is_opened = |path: &CString| {
+                opened.iter().any(|name| name == path || file_name(name) == file_name(path))
+            };
+            names.extend(dl::names().into_iter().filter(is_opened));
+        }
+        Self(closure(&names))
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(super) fn imports(&self, name: &str) -> bool {
+        self.0.iter().any(|object| object.imports().iter().any(|(import, _)| *import == name))
+    }
+
+    /// The keys in the [`WatchList`] of those whose threads could run the library's code.
+    pub(super) fn keys(&self) -> Vec<usize> {
+        self.with_threads().map(|object| object.layout.extent().start).collect()
+    }
+
+    fn with_threads(&self) -> impl Iterator<Item = &Object> {
+        let is_harmless = |name: String| HARMLESS_THREADS.iter().any(|it| name.starts_with(it));
+        self.0.iter().filter(move |object| !is_harmless(object.file_name()))
+    }
+
+    /// A shared `std` keeps destructors, hooks and vtables of its callers in too many places.
+    pub(super) fn shared_std(&self) -> Option<String> {
+        let name = self.0.iter().map(Object::file_name).find(|name| name.starts_with("libstd-"))?;
+        Some(format!(
+            "it uses Rust's standard library as a shared library ({name}), which keeps pointers \
+             into it; build it without `-C prefer-dynamic`"
+        ))
+    }
+
+    /// Names a library that may have threads which are not counted, if there is one.
+    pub(super) fn untracked_threads(&self) -> Option<String> {
+        let is_untracked = |object: &&Object| {
+            let key = object.layout.extent().start;
+            let earlier = WatchList::lock().0.get(&key).map(|it| it.earlier_threads.clone());
+            object.imports().iter().any(|(name, _)| match *name {
+                "pthread_create" => earlier.as_ref().is_none_or(|it| process::any_other_runs(it)),
+                "timer_create" | "mq_notify" => true,
+                _ => matches!(elf::hazard_of_import(name), Some(Hazard::UntrackedThreads(_))),
+            })
+        };
+        let name = self.with_threads().find(is_untracked)?.file_name();
+        Some(format!("it uses {name}, whose threads cannot be tracked and may run its code"))
+    }
+
+    /// Names a library that has a pointer into `extent` in a static variable, if there is one.
+    pub(super) fn pointer_into(&self, extent: &Range<usize>) -> Option<String> {
+        let name = self.0.iter().find(|object| object.points_into(extent))?.file_name();
+        Some(format!("{name} still has a pointer into it, such as a callback"))
+    }
+}
+
+/// The watched libraries among `keys` that have threads running, and how many each has. If there
+/// are any, `waiter` is woken when one of them has none left.
+pub(super) fn running_threads(keys: &[usize], waiter: Option<&Arc<Image>>) -> Vec<(String, usize)> {
+    let mut list = WatchList::lock();
+    let busy = list.0.iter_mut().filter(|(key, it)| keys.contains(key) && it.threads > 0);
+    let report = |(_, watched): (_, &mut Watched)| {
+        if let Some(waiter) = waiter.map(Arc::downgrade)
+            && !watched.waiting.iter().any(|other| other.ptr_eq(&waiter))
+        {
+            watched.waiting.push(waiter);
+        }
+        (watched.name.clone(), watched.threads)
+    };
+    busy.map(report).collect()
+}

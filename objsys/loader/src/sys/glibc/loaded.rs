@@ -1,0 +1,158 @@
+//! Reads and edits a shared object that the dynamic loader has loaded from its own file.
+
+use std::ffi::{CStr, CString};
+use std::ops::Range;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::{ptr, slice};
+
+use object::elf;
+use object::read::elf::{Dyn as _, Rela as _, Sym as _};
+
+use super::dl::{self, Layout};
+use super::process;
+use crate::elf::{NE, Symbol, Tag};
+
+type Relocation = elf::Rela64<object::NativeEndian>;
+
+/// How much of each segment of variables is searched for pointers.
+const SEARCH_LIMIT: usize = 16 << 20;
+
+/// A loaded object, which stays mapped while this lives.
+pub(super) struct Object {
+    handle: dl::Handle,
+    pub(super) layout: Layout,
+}
+
+impl Drop for Object {
+    fn drop(&mut self) {
+        // SAFETY: this gives back the reference that `find` took, and nothing borrows from it now.
+        unsafe { self.handle.close() };
+    }
+}
+
+impl Object {
+    /// The object that `name` means, if it is loaded. This may search for a file, and read it.
+    pub(super) fn find(name: &CStr) -> Option<Self> {
+        let handle = dl::Handle::existing(name)?;
+        Some(Self { layout: handle.layout()?, handle })
+    }
+
+    /// The last part of its path.
+    pub(super) fn file_name(&self) -> String {
+        file_name(&self.layout.name)
+    }
+
+    fn tags(&self) -> impl Iterator<Item = &Tag> {
+        let segment = self.layout.segments(libc::PT_DYNAMIC).next().map_or(0..0, |(range, _)| range);
+        segment
+            .step_by(size_of::<Tag>())
+            // SAFETY: the dynamic segment is mapped, and does not change after the load.
+            .map(|address| unsafe { &*ptr::with_exposed_provenance::<Tag>(address) })
+            .take_while(|tag| tag.d_tag(NE) != elf::DT_NULL)
+    }
+
+    fn value(&self, kind: elf::DynamicTag) -> Option<usize> {
+        self.tags().filter(|tag| tag.d_tag(NE) == kind).last().map(|tag| tag.d_val(NE) as usize)
+    }
+
+    /// Where a table is. glibc relocates these tags in place, unless they are read-only.
+    fn table<T>(&self, kind: elf::DynamicTag) -> Option<*const T> {
+        let value = self.value(kind)?;
+        let is_relocated = self.layout.extent().contains(&value);
+        let address = if is_relocated { value } else { self.layout.base.wrapping_add(value) };
+        Some(ptr::with_exposed_provenance(address))
+    }
+
+    /// # Safety
+    /// `offset` must come from this object's own tables.
+    unsafe fn string(&self, offset: usize) -> Option<&CStr> {
+        // SAFETY: the caller's promise. The dynamic loader has read the same string.
+        Some(unsafe { CStr::from_ptr(self.table::<std::ffi::c_char>(elf::DT_STRTAB)?.add(offset)) })
+    }
+
+    /// The names of its dependencies.
+    pub(super) fn needs(&self) -> Vec<CString> {
+        let needed = self.tags().filter(|tag| tag.d_tag(NE) == elf::DT_NEEDED);
+        // SAFETY: each offset is from the object's own tag.
+        let names = needed.filter_map(|tag| unsafe { self.string(tag.d_val(NE) as usize) });
+        names.map(CStr::to_owned).collect()
+    }
+
+    /// Its imports, each with the address of a word that the dynamic loader has bound to it.
+    pub(super) fn imports(&self) -> Vec<(&str, usize)> {
+        let relocations = |(start, size)| {
+            let count = self.value(size)? / size_of::<Relocation>();
+            // SAFETY: the dynamic loader has read the same table.
+            Some(unsafe { slice::from_raw_parts(self.table::<Relocation>(start)?, count) })
+        };
+        let Some(symbols) = self.table::<Symbol>(elf::DT_SYMTAB) else { return Vec::new() };
+        let import = |relocation: &Relocation| {
+            let index = Some(relocation.r_info.get(NE) >> 32).filter(|&index| index != 0)?;
+            // SAFETY: the dynamic loader has read the same symbol, and its name.
+            let name = unsafe {
+                let symbol = Some(&*symbols.add(index as usize)).filter(|it| it.is_undefined(NE))?;
+                self.string(symbol.st_name(NE) as usize)?
+            };
+            let word = self.layout.base.wrapping_add(relocation.r_offset(NE) as usize);
+            Some((name.to_str().ok()?, word))
+        };
+        let tables = [(elf::DT_RELA, elf::DT_RELASZ), (elf::DT_JMPREL, elf::DT_PLTRELSZ)];
+        tables.into_iter().filter_map(relocations).flatten().filter_map(import).collect()
+    }
+
+    /// Binds the import at `word` to `function`, and tells whether that worked.
+    ///
+    /// # Safety
+    /// `word` must come from [`imports`](Self::imports), and `function` must do that import's job
+    /// for good. No other thread may be rebinding an import.
+    pub(super) unsafe fn rebind(&self, word: usize, function: *const ()) -> bool {
+        if !word.is_multiple_of(size_of::<usize>()) || !self.variables().any(|it| it.contains(&word)) {
+            return false;
+        }
+        let size = process::page_size();
+        let page = word / size * size;
+        // As in `_dl_protect_relro`, a last page that is only partly in the segment stays writable.
+        let mut protected = self.layout.segments(libc::PT_GNU_RELRO);
+        let is_protected = protected.any(|(it, _)| it.start < page + size && page + size <= it.end);
+        // SAFETY: the page is the object's own, and it stays readable.
+        let protect = |access| unsafe {
+            !is_protected || libc::mprotect(ptr::with_exposed_provenance_mut(page), size, access) == 0
+        };
+        if !protect(libc::PROT_READ | libc::PROT_WRITE) {
+            return false;
+        }
+        // SAFETY: the word is aligned and writable. A caller gets one function or the other, and
+        // needs to see nothing else with it.
+        unsafe { AtomicUsize::from_ptr(ptr::with_exposed_provenance_mut(word)) }
+            .store(function.expose_provenance(), Relaxed);
+        protect(libc::PROT_READ);
+        true
+    }
+
+    fn variables(&self) -> impl Iterator<Item = Range<usize>> {
+        let segments = self.layout.segments(libc::PT_LOAD);
+        segments.filter(|(_, flags)| flags & libc::PF_W != 0).map(|(range, _)| range)
+    }
+
+    /// Whether any of its static variables looks like a pointer into `target`.
+    pub(super) fn points_into(&self, target: &Range<usize>) -> bool {
+        const WORD: usize = size_of::<usize>();
+        self.variables().any(|range| {
+            let start = range.start.next_multiple_of(WORD);
+            let end = range.end.min(start + SEARCH_LIMIT) / WORD * WORD;
+            // Through the kernel, since the variables may be changing, or on a guard page.
+            let mut words = [0_usize; 512];
+            (start..end).step_by(size_of_val(&words)).any(|address| {
+                let count = ((end - address) / WORD).min(words.len());
+                // SAFETY: the words are in the object's variables.
+                let read = unsafe { process::read_memory(address, &mut words[..count]) };
+                read.iter().any(|word| target.contains(word))
+            })
+        })
+    }
+}
+
+/// The last part of a library's path.
+pub(super) fn file_name(path: &CStr) -> String {
+    path.to_string_lossy().rsplit('/').next().unwrap_or_default().to_owned()
+}

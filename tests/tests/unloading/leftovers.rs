@@ -1,0 +1,183 @@
+//! What a version leaves behind: counting it, warning of it, and freeing it.
+
+#![cfg(target_arch = "x86_64")]
+
+use std::fs::File;
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::path::{Path, PathBuf};
+
+use objsys::status::LeftBehind;
+use objsys::stress::{Problem, Stress};
+use objsys::{Handle, OpenOptions, Registry};
+use objsys_tests::{PATIENCE, eventually, isolated, open};
+use plugin_builder::Cargo;
+
+use crate::adoption::{adopt_with, consult};
+use crate::hoard::Hoard;
+use crate::support::*;
+
+fn hoarder(features: &str) -> PathBuf {
+    Cargo::new("hoarder").release(false).args(&["--features", features]).build()
+}
+
+/// Has pool threads use each of `versions` versions of `path`, and unloads the last.
+fn cycle(path: &Path, versions: usize, work: fn(&Handle<dyn Hoard>)) -> Registry {
+    let (registry, pool) = (Registry::new(), Pool::new(2));
+    let subject = registry.load::<dyn Hoard>(NAME, open(path)).unwrap();
+    for version in 1..=versions {
+        let subject = subject.clone();
+        pool.each(move || work(&subject));
+        if version < versions {
+            registry.swap(NAME, open(path)).unwrap();
+            eventually("few versions are left", || registry.status().retired.len() < 4);
+        }
+    }
+    unload_wholly(&registry);
+    pool.join();
+    registry
+}
+
+fn only_entry(registry: &Registry) -> LeftBehind {
+    let [left] = &registry.status().left_behind[..] else { panic!("{}", registry.status()) };
+    left.clone()
+}
+
+#[test]
+fn statics_show_in_the_status_and_in_a_warning() {
+    isolated(|| {
+        let (path, warnings) = (hoarder(""), Warnings::collect());
+        let registry = cycle(&path, 8, |subject| subject.keep(500_000).unwrap());
+        let left = only_entry(&registry);
+        assert_eq!((&left.path, left.versions, left.descriptors, left.mappings), (&path, 8, 16, 0));
+        assert!((8_000_000..8_500_000).contains(&left.heap_bytes), "{left}");
+
+        let status = registry.status().to_string();
+        assert!(status.contains("Left behind") && status.contains("16 descriptors"), "{status}");
+        assert!(!Registry::new().status().to_string().contains("Left behind"));
+        let mut seen = Vec::new();
+        eventually("the last warning is given", || {
+            seen.extend(warnings.take());
+            seen.iter().any(|it| it.contains("16 descriptors") && it.contains("free_leftovers"))
+        });
+        assert!(seen.len() < 8, "{seen:#?}");
+    });
+}
+
+#[test]
+fn the_symbols_for_a_backtrace_are_counted() {
+    isolated(|| {
+        let left =
+            only_entry(&cycle(&hoarder(""), 1, |subject| drop(subject.backtrace().unwrap())));
+        assert!(
+            left.mappings > 0 && left.mapped_bytes > 1 << 20 && left.heap_bytes > 100_000,
+            "{left}"
+        );
+    });
+}
+
+#[test]
+fn the_stress_harness_names_what_is_left() {
+    isolated(|| {
+        let run = |features| {
+            // SAFETY: it is the fixture.
+            let stress = unsafe { Stress::new([hoarder(features)]) }.cycles(2);
+            stress.run(|subject: &Handle<dyn Hoard>, (), _| Ok(subject.keep(0)?))
+        };
+        let report = run("");
+        assert!(matches!(report.problems[..], [Problem::Descriptors { .. }]), "{report}");
+        assert!(report.to_string().contains("left behind by"), "{report}");
+    });
+}
+
+/// Runs the C statements in `body` once, shows `between` their result, unloads, and returns what
+/// was left.
+fn after(body: &str, free: bool, between: impl FnOnce(i64)) -> LeftBehind {
+    let folder = Folder::new();
+    let path = folder.build(
+        "taker.so",
+        &format!("void *volatile kept; long answer(long n) {{ {body}; return 0; }}"),
+        &["-fno-builtin"],
+    );
+    let (registry, oracle) = consult(adopt_with(&path, OpenOptions::new().free_leftovers(free)));
+    between(oracle.answer(0).unwrap());
+    registry.unload(NAME).unwrap().wait(PATIENCE).unwrap();
+    registry.status().left_behind.pop().unwrap_or_default()
+}
+
+const TAKES: &str = r#"
+    int pair[2];
+    kept = malloc(1000); kept = calloc(10, 100); kept = realloc(malloc(8), 1000);
+    kept = aligned_alloc(64, 1024); posix_memalign((void **)&kept, 256, 1000);
+    kept = reallocarray(0, 10, 100);
+    int file = open("/dev/null", O_RDONLY);
+    dup(file); fcntl(file, F_DUPFD_CLOEXEC, 0); pipe(pair); eventfd(0, 0); epoll_create1(0);
+    char *pages = mmap(0, 5 * 4096, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    munmap(pages + 4096, 4096);
+    mmap(pages + 2 * 4096, 4096, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED, -1, 0);
+    kept = mremap(mmap(0, 4096, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0), 4096, 16 * 4096, MREMAP_MAYMOVE)"#;
+
+#[test]
+fn every_way_to_take_is_counted_or_freed() {
+    isolated(|| {
+        let left = after(TAKES, false, drop);
+        assert_eq!((left.descriptors, left.mappings, left.mapped_bytes), (7, 3, 20 * 4096));
+        assert!((6000..6500).contains(&left.heap_bytes), "{left}");
+        let before = descriptors();
+        assert_eq!(after(TAKES, true, drop), LeftBehind::default());
+        assert_eq!(descriptors(), before);
+    });
+}
+
+#[test]
+fn what_is_given_back_is_neither_counted_nor_freed_again() {
+    let body = r#"
+        free(malloc(100)); free(strdup("text")); free(realpath("/", 0)); free(0);
+        kept = malloc(100); if (realloc(kept, -4096)) return 1; kept = realloc(kept, 0);
+        close(open("/dev/null", O_RDONLY)); fclose(fopen("/dev/null", "r")); closedir(opendir("/"));
+        fclose(fdopen(open("/dev/null", O_RDONLY), "r"));
+        munmap(mmap(0, 100, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0), 100);
+        if (open("/no such file", O_RDONLY) != -1 || errno != ENOENT) return 1"#;
+    isolated(|| {
+        for free in [false, true] {
+            assert_eq!(after(body, free, |answer| assert_eq!(answer, 0)), LeftBehind::default());
+        }
+    });
+}
+
+#[test]
+fn a_number_that_has_become_the_hosts_is_not_closed() {
+    // SAFETY: the descriptor is new.
+    let event = || unsafe { OwnedFd::from_raw_fd(libc::eventfd(0, 0)) };
+    let null = || OwnedFd::from(File::open("/dev/null").unwrap());
+    isolated(|| {
+        // Each has the same inode as the one that the library opened.
+        for (take, own) in
+            [("eventfd(0, 0)", &event as &dyn Fn() -> _), (r#"open("/dev/null", O_RDONLY)"#, &null)]
+        {
+            let mut taken = None;
+            after(&format!("return {take}"), true, |number| {
+                // SAFETY: the library does not use the number again.
+                taken = Some(unsafe {
+                    File::from_raw_fd(libc::dup2(own().as_raw_fd(), number as i32))
+                });
+            });
+            taken.unwrap().metadata().unwrap();
+        }
+    });
+}
+
+#[test]
+fn nothing_is_freed_that_other_code_may_still_use() {
+    isolated(|| {
+        let left = after(r#"putenv(strdup("FROM_HEAP=1"))"#, true, drop);
+        assert!(left.heap_bytes > 0 && left.to_string().contains("putenv"), "{left}");
+        assert_eq!(std::env::var("FROM_HEAP").unwrap(), "1");
+
+        let stack = "stack_t old; sigaltstack(&(stack_t){ .ss_sp = malloc(1 << 16), .ss_size = 1 << 16 }, &old); sigaltstack(&old, 0)";
+        let left = after(stack, true, drop);
+        assert!(left.heap_bytes >= 1 << 16 && left.to_string().contains("sigaltstack"), "{left}");
+
+        // `exit` will flush the stream.
+        assert_eq!(after(r#"fdopen(open("/dev/null", O_WRONLY), "w")"#, true, drop).descriptors, 1);
+    });
+}
