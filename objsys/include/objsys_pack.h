@@ -263,6 +263,30 @@ static inline bool objsys_unpack_field(objsys_bytes map, const char *name, objsy
     return false;
 }
 
+/* Appends `entry` to `out` as plain MessagePack, which the functions above can read. A store's
+ * entry needs this if Rust wrote it, since that is in the exact format (see docs/abi.md). Returns
+ * false if it is damaged, if it has a `Some(None)` or the like, or if `out` has failed. */
+static inline bool objsys_pack_plain(objsys_packer *out, objsys_bytes entry) {
+    if (entry.len > 0 && entry.ptr[0] == 0xc1) entry.ptr++, entry.len--;
+    while (entry.len > 0) {
+        const uint8_t *token = entry.ptr;
+        if (token[0] != 0xc1) {
+            objsys_packed head;
+            if (!objsys_unpack_head(&entry, &head)) return false;
+            objsys_pack_raw(out, token, (size_t)(entry.ptr - token));
+            continue;
+        }
+        size_t len = entry.len > 1 && (token[1] == 2 || token[1] == 3) ? 18 : 2;
+        if (len > entry.len || token[1] < 1 || token[1] > 4) return false;
+        if (token[1] == 1) objsys_pack_array(out, 0); /* A unit struct. */
+        if (len == 18) objsys_pack_bytes(out, token + 2, 16); /* A 128-bit number. */
+        /* A `Vec<u8>` goes on as a byte string, which the next turn copies. */
+        entry.ptr += len;
+        entry.len -= len;
+    }
+    return !out->failed;
+}
+
 #ifdef __cplusplus
 }
 #endif

@@ -94,6 +94,9 @@ pub use objsys_macros::interface;
 /// A class is `Type: Interface`, followed by any of `+ `[`Transfer`], `+ `[`Construct`] and
 /// `+ `[`Lifecycle`]. Without `Construct`, instances come from [`Default`].
 ///
+/// If the type implements one of those three and it is not listed, the compiler warns. To leave it
+/// out on purpose, write `#[allow(deprecated)]` before the class.
+///
 /// | Setting | Meaning |
 /// | --- | --- |
 /// | `name`, `version` | For the manifest. By default, the package's. |

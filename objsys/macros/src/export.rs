@@ -4,13 +4,15 @@ use proc_macro2::TokenStream;
 use quote::{quote, quote_spanned};
 use syn::ext::IdentExt;
 use syn::parse::{Parse, ParseStream};
-use syn::{Expr, Ident, Path, Token, Type};
+use syn::spanned::Spanned;
+use syn::{Attribute, Expr, Ident, Path, Token, Type};
 
 use crate::types::{Errors, bare, blame};
 
 const SETTINGS: &[&str] =
     &["name", "version", "on_stop", "on_unload", "thread_bound_locals", "joins_own_threads"];
 const ABILITIES: &[&str] = &["Transfer", "Construct", "Lifecycle"];
+const LINT_LEVELS: &[&str] = &["allow", "expect", "warn", "deny", "forbid"];
 
 pub struct Export {
     classes: Vec<Class>,
@@ -19,6 +21,8 @@ pub struct Export {
 
 /// `Type: Interface + Ability + ..`
 struct Class {
+    /// Lint levels, for the warning of an ability that is not listed.
+    lints: Vec<Attribute>,
     name: String,
     ty: Type,
     interface: Path,
@@ -66,6 +70,13 @@ impl Export {
 
 impl Class {
     fn parse(input: ParseStream<'_>, errors: &mut Errors) -> syn::Result<Self> {
+        let lints = input.call(Attribute::parse_outer)?;
+        for attribute in &lints {
+            if !LINT_LEVELS.iter().any(|level| attribute.path().is_ident(level)) {
+                errors
+                    .add(attribute, "a class takes only lint levels, such as `allow(deprecated)`");
+            }
+        }
         let ty: Type = input.parse()?;
         let last = |path: &Path| path.segments.last().expect("a path has a segment").ident.clone();
         let (Type::Path(path), Some(_)) = (bare(&ty), input.parse::<Option<Token![:]>>()?) else {
@@ -86,7 +97,7 @@ impl Class {
             }
             abilities.push(ability);
         }
-        Ok(Self { name, ty, interface, abilities })
+        Ok(Self { lints, name, ty, interface, abilities })
     }
 
     fn has(&self, ability: &str) -> bool {
@@ -105,23 +116,50 @@ impl Class {
         }
     }
 
+    /// Names a constant that is deprecated if the type has an ability that is not listed.
+    fn warnings(&self) -> TokenStream {
+        let Self { lints, ty, .. } = self;
+        let unlisted = ABILITIES.iter().filter(|ability| !self.has(ability));
+        let constants = unlisted.map(|ability| Ident::new(&ability.to_uppercase(), ty.span()));
+        quote! {
+            #(#lints)*
+            const _: () = {
+                #[allow(unused_imports)]
+                use __rt::NotImplemented as _;
+                #(let () = __rt::Unlisted::<#ty>::#constants;)*
+            };
+        }
+    }
+
     fn table(&self) -> TokenStream {
         let Self { ty, interface, .. } = self;
-        let create =
-            if self.has("Construct") { quote!(construct) } else { quote!(construct_default) };
+        let (create, config) = if self.has("Construct") {
+            (quote!(construct), quote!(EXACT))
+        } else {
+            (quote!(construct_default), quote!(IGNORED))
+        };
         let function =
             |ability, name| option(self.has(ability).then(|| quote!(__rt::#name::<#ty>)));
         let save = function("Transfer", quote!(save));
         let restore = function("Transfer", quote!(restore));
+        let save_exact = function("Transfer", quote!(save_exact));
+        let restore_exact = function("Transfer", quote!(restore_exact));
         let notify = function("Lifecycle", quote!(notify));
         quote_spanned! { blame(ty)=>
-            &__rt::abi::Class {
-                size: ::core::mem::size_of::<__rt::abi::Class>(),
-                vtable: <dyn #interface as ::objsys::ImplementedBy<#ty>>::VTABLE,
-                create: __rt::#create::<#ty>,
-                save: #save,
-                restore: #restore,
-                notify: #notify,
+            &__rt::abi::ExtendedClass {
+                class: __rt::abi::Class {
+                    size: ::core::mem::size_of::<__rt::abi::ExtendedClass>(),
+                    vtable: <dyn #interface as ::objsys::ImplementedBy<#ty>>::VTABLE,
+                    create: __rt::#create::<#ty>,
+                    save: #save,
+                    restore: #restore,
+                    notify: #notify,
+                },
+                codec: __rt::abi::ClassCodec {
+                    config: __rt::abi::config::#config,
+                    save: #save_exact,
+                    restore: #restore_exact,
+                },
             }
         }
     }
@@ -145,6 +183,7 @@ pub fn expand(export: &Export) -> TokenStream {
     let (stop, cleanup) = (hook("on_stop"), hook("on_unload"));
     let shapes = export.classes.iter().map(Class::shape);
     let tables = export.classes.iter().map(Class::table);
+    let warnings = export.classes.iter().map(Class::warnings);
     // A constant's type cannot have a `_`, which each use in a table could infer differently.
     let pins = export.classes.iter().map(|Class { ty, .. }| {
         quote_spanned! { blame(ty)=>
@@ -158,6 +197,7 @@ pub fn expand(export: &Export) -> TokenStream {
             use ::objsys::__private as __rt;
 
             #(#pins)*
+            #(#warnings)*
             const __SHAPE: __rt::shape::Plugin = __rt::shape::Plugin {
                 name: #name,
                 version: #version,
@@ -167,7 +207,7 @@ pub fn expand(export: &Export) -> TokenStream {
                 classes: &[#(#shapes),*],
             };
             const __SUBJECT: __rt::Subject<'static> = __rt::Subject::Plugin(&__SHAPE);
-            const __CLASSES: &[&__rt::abi::Class] = &[#(#tables),*];
+            const __CLASSES: &[&__rt::abi::ExtendedClass] = &[#(#tables),*];
 
             #[used]
             #[unsafe(no_mangle)]

@@ -19,7 +19,10 @@ pub use crate::plugin::boundary::value::record::{Filled, RawFields, bad_tag};
 pub use crate::plugin::boundary::value::rules::{check_argument, check_result};
 pub use crate::plugin::class::construct::{construct, construct_default};
 pub use crate::plugin::class::lifecycle::notify;
-pub use crate::plugin::class::transfer::{restore, save, state_of};
+pub use crate::plugin::class::transfer::{
+    SerializableHandle, restore, restore_exact, save, save_exact, state_of,
+};
+pub use crate::plugin::class::unlisted::{NotImplemented, Unlisted};
 pub use crate::plugin::class::{attach, run_hook};
 pub use crate::plugin::handle::borrowed;
 pub use crate::plugin::handle::caller::{Caller, call_back};
@@ -27,6 +30,7 @@ pub use crate::plugin::handle::error::or_unwind;
 
 /// The ABI's types.
 pub mod abi {
+    pub use crate::plugin::abi::codec::{ClassCodec, ExtendedClass, config};
     pub use crate::plugin::abi::{
         Callback, Class, Function, Host, Kind, Method, Outcome, Plugin, Reply, Slice, Vtable,
     };

@@ -26,7 +26,7 @@ pub(crate) mod exports {
     pub use super::boundary::value::{Serde, Value};
     pub use super::class::construct::{Construct, Context, LookupError};
     pub use super::class::lifecycle::{Lifecycle, Notice, restart_call};
-    pub use super::class::transfer::{SavedState, Transfer, TransferError};
+    pub use super::class::transfer::{SavedState, Transfer, TransferError, state};
     pub use super::clustered::Clustered;
     pub use super::handle::Handle;
     pub use super::handle::error::CallError;

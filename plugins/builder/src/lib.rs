@@ -28,6 +28,12 @@ pub fn released(package: &str) -> PathBuf {
     Cargo::new(package).released().build()
 }
 
+/// The folder with the last release's files, for a test that builds other code against them.
+pub fn released_sources() -> PathBuf {
+    released("tally-v1");
+    unpack_release(&plugins_folder())
+}
+
 /// Compiles a C or C++ file into a shared library. The path is relative to the workspace, and
 /// `objsys.h` is on the include path.
 pub fn c(source: impl AsRef<Path>, flags: &[&str]) -> PathBuf {
@@ -133,6 +139,11 @@ fn unpack_release(parent: &Path) -> PathBuf {
     sources
 }
 
+fn plugins_folder() -> PathBuf {
+    let target = env::var_os("CARGO_TARGET_DIR").map_or("target".into(), PathBuf::from);
+    workspace().join(target).join("plugins")
+}
+
 /// Runs `build` once in this process, and keeps its output where no other build overwrites it.
 fn once(name: &str, settings: impl Hash, build: impl FnOnce(&Path) -> PathBuf) -> PathBuf {
     static BUILT: Mutex<BTreeMap<u64, PathBuf>> = Mutex::new(BTreeMap::new());
@@ -140,8 +151,7 @@ fn once(name: &str, settings: impl Hash, build: impl FnOnce(&Path) -> PathBuf) -
     settings.hash(&mut hasher);
     let mut built = BUILT.lock().unwrap_or_else(|poisoned| poisoned.into_inner());
     let path = built.entry(hasher.finish()).or_insert_with_key(|key| {
-        let target = env::var_os("CARGO_TARGET_DIR").map_or("target".into(), PathBuf::from);
-        let target = workspace().join(target).join("plugins");
+        let target = plugins_folder();
         let folder = target.join(format!("built/{key:016x}"));
         fs::create_dir_all(&folder).expect("cannot make the folder for plugins");
         // Other processes build here too, and may be reading the last result.

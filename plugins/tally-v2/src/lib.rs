@@ -3,7 +3,7 @@
 
 #![forbid(unsafe_code)]
 
-use std::sync::{Condvar, Mutex};
+use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 
 use counter::Counter;
 use objsys::Notice;
@@ -21,9 +21,16 @@ struct State {
     leaving: bool,
 }
 
+impl Tally {
+    /// Ignores poisoning. Otherwise one panic would make `save` fail, and keep the fix out.
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
 impl Counter for Tally {
     fn add(&self, n: u64) -> u64 {
-        let mut state = self.state.lock().unwrap();
+        let mut state = self.state();
         state.total = state.total.wrapping_add(n);
         if state.sleepers > 0 {
             self.changed.notify_all();
@@ -32,13 +39,14 @@ impl Counter for Tally {
     }
 
     fn describe(&self, prefix: &str) -> String {
-        format!("{prefix}v2 at {}", self.state.lock().unwrap().total)
+        format!("{prefix}v2 at {}", self.state().total)
     }
 
     fn wait_for(&self, total: u64) -> u64 {
-        let mut state = self.state.lock().unwrap();
+        let mut state = self.state();
         state.sleepers += 1;
-        state = self.changed.wait_while(state, |it| it.total < total && !it.leaving).unwrap();
+        let waited = self.changed.wait_while(state, |it| it.total < total && !it.leaving);
+        state = waited.unwrap_or_else(PoisonError::into_inner);
         state.sleepers -= 1;
         if state.total < total {
             drop(state);
@@ -50,8 +58,7 @@ impl Counter for Tally {
 
 impl objsys::Lifecycle for Tally {
     fn notify(&self, notice: Notice) {
-        self.state.lock().unwrap().leaving =
-            matches!(notice, Notice::SwapWaiting | Notice::Retiring);
+        self.state().leaving = matches!(notice, Notice::SwapWaiting | Notice::Retiring);
         self.changed.notify_all();
     }
 }
@@ -60,11 +67,11 @@ impl objsys::Transfer for Tally {
     type State = u64;
 
     fn save(&self) -> u64 {
-        self.state.lock().unwrap().total
+        self.state().total
     }
 
     fn restore(&mut self, total: u64) -> Result<(), objsys::TransferError> {
-        self.state.get_mut().unwrap().total = total;
+        self.state().total = total;
         Ok(())
     }
 }

@@ -118,15 +118,10 @@ fn a_state_that_gains_or_loses_a_field_carries_over() {
 }
 
 #[test]
-fn a_state_that_would_change_on_the_way_is_not_saved() {
+fn a_state_with_some_none_is_carried() {
     alone(|| {
-        let error = failed_swap("some none");
-        let is_named =
-            matches!(&error, Error::Save { message, .. } if message.contains("`Some(None)`"));
-        assert!(is_named, "{error}");
-
         let registry = Registry::new();
-        fragile(&registry, "").unwrap();
+        fragile(&registry, "some none").unwrap();
         let report = registry.swap("it", class("Fragile")).unwrap();
         assert_eq!(report.states_carried, 1);
     });

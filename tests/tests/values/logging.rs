@@ -229,6 +229,32 @@ fn past_the_budget_for_callsites_events_still_arrive() {
 }
 
 #[test]
+fn a_value_that_logs_as_it_is_formatted_leaves_each_record_with_its_own_layers() {
+    struct Named(&'static str);
+    impl<S: Subscriber> Layer<S> for Named {
+        fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
+            LINES.lock().unwrap().push(format!("{} {}", self.0, event.metadata().target()));
+        }
+
+        fn on_new_span(&self, span: &Attributes<'_>, _: &Id, _: Context<'_, S>) {
+            LINES.lock().unwrap().push(format!("{} {}", self.0, span.metadata().target()));
+        }
+    }
+    alone(|| {
+        let registry = Registry::new();
+        let talker = load::<dyn Talker>(&registry);
+        let only = |targets: &str| targets.parse::<Targets>().unwrap();
+        let layers = tracing_subscriber::registry()
+            .with(Named("first").with_filter(only("outer,both")))
+            .with(Named("second").with_filter(only("inner,both")));
+        tracing::subscriber::set_global_default(layers).unwrap();
+        talker.mutter().unwrap();
+        let each = ["second inner", "first both", "second both", "first outer"];
+        assert_eq!(lines(), each.repeat(3));
+    });
+}
+
+#[test]
 fn a_subscribers_panic_does_not_reach_the_plugin() {
     static EVENTS: AtomicUsize = AtomicUsize::new(0);
     struct Faulty;

@@ -31,6 +31,10 @@ pub fn expand(arguments: TokenStream, item: ItemTrait) -> TokenStream {
     let shape = shape::expand(&interface);
     let callers = interface.methods.iter().map(caller::expand);
     let shims = shim::expand(&interface);
+    let hides_a_method =
+        item.items.iter().any(|it| matches!(it, TraitItem::Fn(it) if it.sig.ident == "serialize"));
+    let serializable =
+        (!hides_a_method).then(|| quote!(impl __rt::SerializableHandle for dyn #name {}));
 
     quote! {
         #declaration
@@ -49,6 +53,7 @@ pub fn expand(arguments: TokenStream, item: ItemTrait) -> TokenStream {
 
             #shape
             #shims
+            #serializable
 
             impl<const __PINNED: bool> #methods<__PINNED> {
                 #(#callers)*

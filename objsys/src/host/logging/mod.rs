@@ -1,5 +1,6 @@
 //! The table that plugins log through, in front of the host's subscriber or logger.
 
+mod question;
 mod record;
 mod site;
 
@@ -57,7 +58,7 @@ unsafe extern "C" fn enabled(site: abi::Site) -> bool {
         // SAFETY: the ABI passes what `site` returned.
         let site = unsafe { Site::from_abi(site) }?;
         if has_subscriber() {
-            return Some(site.is_enabled());
+            return Some(question::ask(site));
         }
         let metadata = site.log_metadata();
         let in_range = site.metadata().is_event() && metadata.level() <= log::max_level();
@@ -72,6 +73,7 @@ unsafe extern "C" fn event(record: *const abi::Record) {
         let record = unsafe { Record::new(&*record) }?;
         let metadata = record.site.metadata();
         if has_subscriber() {
+            question::confirm(record.site).then_some(())?;
             record.with_values(|values| match record.parent {
                 CURRENT => Event::dispatch(metadata, values),
                 parent => Event::child_of(id(parent), metadata, values),
@@ -104,6 +106,7 @@ unsafe extern "C" fn open_span(record: *const abi::Record) -> u64 {
     let span = contain(|| {
         // SAFETY: the ABI lends a valid record.
         let record = unsafe { Record::new(&*record) }.filter(|_| has_subscriber())?;
+        question::confirm(record.site).then_some(())?;
         let metadata = record.site.metadata();
         Some(record.with_values(|values| {
             let attributes = match (record.parent, id(record.parent)) {

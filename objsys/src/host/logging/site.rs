@@ -191,12 +191,13 @@ impl Site {
         &self.key.fields
     }
 
-    /// The test that `tracing`'s macros make.
-    pub fn is_enabled(&self) -> bool {
+    /// The test that `tracing`'s macros make. With `always_ask`, the subscriber is asked even if it
+    /// has said that it wants every record of this site.
+    pub fn is_enabled(&self, always_ask: bool) -> bool {
         *self.metadata().level() <= LevelFilter::current()
             && match self.interest.load(Relaxed) {
                 NEVER => false,
-                ALWAYS => true,
+                ALWAYS if !always_ask => true,
                 _ => get_default(|dispatch| dispatch.enabled(self.metadata())),
             }
     }

@@ -8,6 +8,7 @@ use crate::host::events::Origin;
 use crate::host::loader::Library;
 use crate::host::manifest::{self, Interfaces, Mismatch, State};
 use crate::host::wait::lock;
+use crate::plugin::abi::codec::ClassCodec;
 use crate::plugin::abi::{Creation, Function, Notify, Outcome, Restore, Save, Vtable};
 use crate::plugin::boundary::interface::InterfaceInfo;
 
@@ -41,6 +42,7 @@ pub struct Functions {
     pub vtable: *const Vtable,
     pub transfer: Option<(Save, Restore)>,
     pub notify: Option<Notify>,
+    pub codec: ClassCodec,
 }
 
 // SAFETY: a vtable is immutable.

@@ -1,8 +1,16 @@
-//! Carries the state of one version to the next.
+//! Gives a version its configuration and its state, in the best format that both sides know.
 
+use std::ffi::c_void;
+
+use super::blueprint::Code;
+use super::record::ObjectRecord;
 use super::version::{Candidate, Version};
-use crate::plugin::abi::Slice;
+use crate::host::events::EventKind;
+use crate::host::workers;
+use crate::plugin::abi::codec::{RestoreExact, SaveExact, State, config};
+use crate::plugin::abi::{Reply, Slice};
 use crate::plugin::boundary::call::receive;
+use crate::plugin::boundary::codec::{self, Unread};
 use crate::plugin::boundary::failure::{Failure, accept};
 
 /// What there is to say of a state that has arrived.
@@ -18,17 +26,123 @@ pub enum CarryError {
     Restore(Failure),
 }
 
+/// The part of a configuration that `code`'s constructor can read. Reports it if that reads none.
+pub(super) fn config_for<'a>(
+    code: &Code,
+    record: &ObjectRecord,
+    both_forms: &'a [u8],
+) -> Result<&'a [u8], String> {
+    match code.functions.codec.config {
+        _ if both_forms.is_empty() => Ok(both_forms),
+        config::EXACT => Ok(both_forms),
+        config::IGNORED => {
+            let (object, origin) = (record.name.to_string(), (*code.origin).clone());
+            workers::contain(|| {
+                tracing::warn!(
+                    object,
+                    class = %origin,
+                    "the configuration is ignored, since the class takes none; add `+ Construct` \
+                     to it in `export!`, or make it with `HostClass::constructed`"
+                );
+            });
+            record.runtime.journal.record(EventKind::ConfigIgnored { object, origin });
+            Ok(&[])
+        }
+        _ => codec::plain_config(both_forms)
+            .map_err(|cause| format!("cannot encode the configuration: {cause}")),
+    }
+}
+
 /// Saves `old`, whose state has the version `format`, and restores `new` from it.
 pub fn carry(old: &Version, new: &mut Candidate, format: u32) -> Result<Carried, CarryError> {
-    let missing =
-        || Failure::failed("its manifest has a state, but its class has no functions for one");
-    let (save, _) = old.code.functions.transfer.ok_or_else(|| CarryError::Save(missing()))?;
-    let (_, restore) = new.code.functions.transfer.ok_or_else(|| CarryError::Restore(missing()))?;
+    let unread_fields = match (old.code.functions.codec.save, new.code.functions.codec.restore) {
+        (Some(save), Some(restore)) => carry_exact(old, save, new, restore, format)?,
+        (None, Some(restore)) => {
+            let message = save_plain(old).map_err(save_error)?;
+            let none = Slice::new::<u8>(&[]);
+            let message = Slice::new(&message);
+            let state =
+                State { size: size_of::<State>(), message, handles: none, descriptors: none };
+            // SAFETY: the instance and its code are alive, and only this candidate can reach them.
+            unsafe { receive(|reply| restore(new.object.this, format, &state, reply)) }
+                .map_err(CarryError::Restore)?
+        }
+        (_, None) => {
+            let message = save_plain(old).map_err(save_error)?;
+            restore_plain(new, format, &message).map_err(CarryError::Restore)?
+        }
+    };
+    Ok(Carried { unread_fields })
+}
+
+/// Restores `new` while `old` is still lending its state, so that the host makes no copy.
+fn carry_exact(
+    old: &Version,
+    save: SaveExact,
+    new: &mut Candidate,
+    restore: RestoreExact,
+    format: u32,
+) -> Result<Vec<String>, CarryError> {
+    #[repr(C)]
+    struct Relay {
+        reply: Reply,
+        restore: RestoreExact,
+        this: *mut c_void,
+        format: u32,
+        restored: Option<Result<Vec<String>, Failure>>,
+    }
+
+    unsafe extern "C" fn deliver(reply: *mut Reply, state: *const c_void, _: bool) {
+        // SAFETY: only the relay below names this function, and `save` lends a `State`. The new
+        // instance is restored at most once, and only its candidate, which is borrowed, reaches it.
+        unsafe {
+            let Relay { restore, this, format, restored, .. } = &mut *reply.cast::<Relay>();
+            restored.get_or_insert_with(|| {
+                receive(|reply| restore(*this, *format, state.cast(), reply))
+            });
+        }
+    }
+
+    let (reply, this) = (Reply { deliver }, new.object.this);
+    let mut relay = Relay { reply, restore, this, format, restored: None };
     // SAFETY: the instance and its code are alive, and `save` may run beside other calls.
-    let state: Vec<u8> =
-        unsafe { receive(|reply| save(old.object.this, reply)) }.map_err(CarryError::Save)?;
+    unsafe { accept(save(old.object.this, (&raw mut relay).cast())) }.map_err(save_error)?;
+    let restored = relay.restored.ok_or_else(|| save_error(Failure::failed("it gave no state")))?;
+    restored.map_err(CarryError::Restore)
+}
+
+fn save_plain(version: &Version) -> Result<Vec<u8>, Failure> {
+    let (save, _) = version.code.functions.transfer.ok_or_else(no_transfer)?;
+    // SAFETY: the instance and its code are alive, and `save` may run beside other calls.
+    unsafe { receive(|reply| save(version.object.this, reply)) }
+}
+
+/// Restores a class in C or of the first release, and returns the fields that it did not read.
+///
+/// Such a class cannot tell. So if it saves the same version of the state, it is asked to, and the
+/// two messages are compared.
+fn restore_plain(new: &mut Candidate, format: u32, message: &[u8]) -> Result<Vec<String>, Failure> {
+    let (_, restore) = new.code.functions.transfer.ok_or_else(no_transfer)?;
     // SAFETY: the instance and its code are alive, and only this candidate can reach them.
-    unsafe { accept(restore(new.object.this, format, Slice::new(&state))) }
-        .map_err(CarryError::Restore)?;
-    Ok(Carried::default())
+    unsafe { accept(restore(new.object.this, format, Slice::new(message))) }?;
+    let saves_the_same = new.code.state.as_ref().is_some_and(|state| state.version == format);
+    let echo = (saves_the_same && codec::has_fields(message)).then(|| save_plain(new).ok());
+    Ok(echo.flatten().map_or_else(Vec::new, |echo| Unread::between(message, &echo).paths(message)))
+}
+
+fn no_transfer() -> Failure {
+    Failure::failed("its manifest has a state, but its class has no functions for one")
+}
+
+/// Adds the cure if `save` unwrapped a poisoned lock. A panic from a plugin has only its text.
+fn save_error(failure: Failure) -> CarryError {
+    let (kind, mut message) = (failure.kind(), failure.into_message());
+    if message.contains("PoisonError") {
+        message.push_str(
+            "; an earlier panic poisoned a lock that `save` needs. Have `save` take it with \
+             `unwrap_or_else(PoisonError::into_inner)`. The running version cannot be changed, so \
+             replace it with `SwapOptions::discard_state`",
+        );
+    }
+    CarryError::Save(Failure::new(kind, message))
 }

@@ -10,6 +10,7 @@ use super::blueprint::{Blueprint, Code};
 use super::handed_out::HandedOut;
 use super::record::ObjectRecord;
 use super::retired::{Counts, Entry, Key};
+use super::state;
 use crate::host::error::Error;
 use crate::host::events::EventKind;
 use crate::host::loader::Library;
@@ -233,10 +234,12 @@ impl Candidate {
             class: code.origin.to_string(),
             mismatch,
         })?;
+        let readable = state::config_for(&code, record, config)
+            .map_err(|message| Error::Construct { object: object(), message })?;
         let creation = Creation {
             size: size_of::<Creation>(),
             name: Slice::new(record.name.as_bytes()),
-            config: Slice::new(config),
+            config: Slice::new(readable),
             directory: directory.as_ptr(),
         };
         // SAFETY: `code` keeps the constructor mapped.

@@ -14,6 +14,7 @@ use crate::host::events::Origin;
 use crate::host::loader::Library;
 use crate::host::manifest::{self, Mismatch, State};
 use crate::host::object::{Blueprint, Code, Functions};
+use crate::plugin::abi::codec::{ClassCodec, config};
 use crate::plugin::abi::{Creation, Outcome};
 use crate::plugin::boundary::interface::{Implements, Interface, InterfaceInfo};
 use crate::plugin::class::construct::{self, Construct};
@@ -72,7 +73,7 @@ impl<T: 'static> HostClass<T> {
         I: Interface + ?Sized,
         T: Implements<I>,
     {
-        Self::with_create::<I>(Arc::new(move |_| construct::create(&make)))
+        Self::with_create::<I>(config::IGNORED, Arc::new(move |_| construct::create(&make)))
     }
 
     /// A class whose instances come from [`Construct`], as with `+ Construct` in `export!`.
@@ -82,7 +83,8 @@ impl<T: 'static> HostClass<T> {
         T: Implements<I> + Construct,
     {
         // SAFETY: `Candidate::construct` is the only caller, and fills in a valid `Creation`.
-        Self::with_create::<I>(Arc::new(|creation| unsafe { construct::construct::<T>(creation) }))
+        let create = |creation: &Creation| unsafe { construct::construct::<T>(creation) };
+        Self::with_create::<I>(config::EXACT, Arc::new(create))
     }
 
     /// Carries state across swaps, as `+ Transfer` does in `export!`.
@@ -91,6 +93,8 @@ impl<T: 'static> HostClass<T> {
         T: Transfer,
     {
         self.functions.transfer = Some((transfer::save::<T>, transfer::restore::<T>));
+        self.functions.codec.save = Some(transfer::save_exact::<T>);
+        self.functions.codec.restore = Some(transfer::restore_exact::<T>);
         self.state = Some(State {
             name: T::STATE_NAME.unwrap_or(self.interface.name).to_owned(),
             version: T::STATE_VERSION,
@@ -108,13 +112,17 @@ impl<T: 'static> HostClass<T> {
         self
     }
 
-    /// `create` must return boxed `T`s.
-    fn with_create<I>(create: Arc<dyn Fn(&Creation) -> Outcome + Send + Sync>) -> Self
+    /// `create` must return boxed `T`s. `config` says what it makes of a configuration.
+    fn with_create<I>(
+        config: usize,
+        create: Arc<dyn Fn(&Creation) -> Outcome + Send + Sync>,
+    ) -> Self
     where
         I: Interface + ?Sized,
         T: Implements<I>,
     {
-        let functions = Functions { vtable: T::VTABLE, transfer: None, notify: None };
+        let codec = ClassCodec { config, ..ClassCodec::default() };
+        let functions = Functions { vtable: T::VTABLE, transfer: None, notify: None, codec };
         Self {
             create,
             interface: I::INFO,
@@ -138,10 +146,16 @@ impl<T: 'static> HostClass<T> {
             return make();
         }
         // Objects that are registered one at a time still share their class's code.
-        type Key = (TypeId, TypeId, bool, bool);
+        type Key = (TypeId, TypeId, bool, bool, usize);
         static SHARED: LazyLock<DashMap<Key, Arc<Code>>> = LazyLock::new(DashMap::new);
-        let Functions { transfer, notify, .. } = self.functions;
-        let key = (self.interface.id, TypeId::of::<T>(), transfer.is_some(), notify.is_some());
+        let Functions { transfer, notify, codec, .. } = self.functions;
+        let key = (
+            self.interface.id,
+            TypeId::of::<T>(),
+            transfer.is_some(),
+            notify.is_some(),
+            codec.config,
+        );
         SHARED.entry(key).or_try_insert_with(make).map(|code| code.clone())
     }
 }

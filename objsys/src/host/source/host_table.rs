@@ -7,6 +7,7 @@ use crate::host::loader::{self, HoldKind, LibraryHold};
 use crate::host::object::HandedOutObject;
 use crate::host::{cpus, logging};
 use crate::plugin::abi::{self, Handle, Host, Object, Slice};
+use crate::plugin::boundary::codec::twin;
 use crate::plugin::boundary::shared;
 use crate::plugin::cpu;
 
@@ -55,6 +56,7 @@ unsafe extern "C" fn extension(name: Slice) -> *const c_void {
     match str::from_utf8(unsafe { name.items() }) {
         Ok(abi::logging::NAME) => ptr::from_ref(&logging::TABLE).cast(),
         Ok(cpu::NAME) => ptr::from_ref(&cpus::TABLE).cast(),
+        Ok(abi::codec::TWINS) => ptr::from_ref(&twin::TABLE).cast(),
         _ => ptr::null(),
     }
 }

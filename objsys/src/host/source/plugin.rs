@@ -14,6 +14,7 @@ use crate::host::events::Origin;
 use crate::host::loader::{Library, LoadOptions, OpenError, OpenErrorKind, Snapshot};
 use crate::host::manifest::{self, Manifest, ReadError};
 use crate::host::object::{Blueprint, Code, Functions};
+use crate::plugin::abi::codec::ExtendedClass;
 use crate::plugin::abi::{self, Attach, Outcome, table};
 use crate::plugin::boundary::failure::accept;
 
@@ -148,12 +149,13 @@ unsafe fn attach(library: &Library, manifest: &Manifest) -> Result<Arc<[Blueprin
         let plugin = transmute::<*mut c_void, Attach>(entry.as_ptr())(&HOST);
         let plugin = table::read(plugin).ok_or("`objsys_attach` returned no table")?;
         library.set_hooks(hook(plugin.stop, "on_stop"), hook(plugin.cleanup, "on_unload"));
-        let tables = plugin.classes.items::<*const abi::Class>();
+        let tables = plugin.classes.items::<*const ExtendedClass>();
         if tables.len() != manifest.classes.len() {
             return Err("its manifest and its table have different numbers of classes");
         }
         let classes = tables.iter().zip(&manifest.classes).map(|(&table, class)| {
-            let table = table::read(table).ok_or("a class's table is missing or too small")?;
+            let ExtendedClass { class: table, codec } =
+                table::read(table).ok_or("a class's table is missing or too small")?;
             let vtable = table.vtable;
             table::read(vtable).ok_or("a class's vtable is missing or too small")?;
             let transfer = table.save.zip(table.restore);
@@ -168,7 +170,7 @@ unsafe fn attach(library: &Library, manifest: &Manifest) -> Result<Arc<[Blueprin
                 path: Some(library.path().to_owned()),
             };
             let (interfaces, state) = (Cow::Owned(class.interfaces.clone()), class.state.clone());
-            let functions = Functions { vtable, transfer, notify: table.notify };
+            let functions = Functions { vtable, transfer, notify: table.notify, codec };
             let code = Code::new(origin, interfaces, state, functions, Some(library.clone()));
             let create = table.create;
             Ok(Blueprint::new(code.into(), Arc::new(move |creation| create(creation))))

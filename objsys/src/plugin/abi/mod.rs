@@ -4,6 +4,7 @@
 //! here may change shape. A table may gain fields at its end, which is why it begins with its
 //! size. Read another image's table with [`table::read`], since it may be shorter than the struct.
 
+pub mod codec;
 pub mod describe;
 #[allow(dead_code, reason = "a plugin need not log")]
 pub mod logging;
@@ -226,13 +227,13 @@ pub struct HandleOps {
 pub struct Creation {
     pub size: usize,
     pub name: Slice,
-    /// MessagePack, or empty if the host gave no configuration.
+    /// Empty if the host gave none. It is plain MessagePack, unless [`codec::config`] says more.
     pub config: Slice,
     /// Has one method, with the key [`LOOKUP`].
     pub directory: *const Handle,
 }
 
-/// The state functions of a class. States are MessagePack.
+/// The state functions of a class. States are plain MessagePack here; see [`codec`] for more.
 pub type Save = unsafe extern "C" fn(this: *mut c_void, reply: *mut Reply) -> Outcome;
 pub type Restore = unsafe extern "C" fn(this: *mut c_void, version: u32, state: Slice) -> Outcome;
 /// Tells an instance of a notice. Unknown notices are ignored.

@@ -5,6 +5,7 @@
 pub mod construct;
 pub mod lifecycle;
 pub mod transfer;
+pub mod unlisted;
 
 use crate::plugin::abi::{Host, Outcome, Plugin};
 use crate::plugin::boundary::failure::conclude_unit;

@@ -35,8 +35,13 @@ impl Display for WatchEvent {
             Self::Loaded { object, path } => {
                 write!(f, "loaded `{object}` from {}", path.display())
             }
-            Self::Swapped { object, path, .. } => {
-                write!(f, "swapped `{object}` to a new build of {}", path.display())
+            Self::Swapped { object, path, report } => {
+                write!(f, "swapped `{object}` to a new build of {}", path.display())?;
+                if !report.unread_fields.is_empty() {
+                    let fields = report.unread_fields.join("`, `");
+                    write!(f, ", which did not read the saved fields `{fields}`")?;
+                }
+                Ok(())
             }
             Self::Refused { object, error, .. } => {
                 write!(f, "refused a build for `{object}`: {error}")

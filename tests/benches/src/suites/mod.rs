@@ -7,6 +7,7 @@ mod grace;
 mod routes;
 mod server;
 mod slots;
+mod state;
 mod swaps;
 mod unloading;
 mod values;
@@ -27,6 +28,7 @@ pub const ALL: &[Suite] = &[
     values::SUITE,
     swaps::SUITE,
     busy::SUITE,
+    state::SUITE,
     server::SUITE,
     grace::SUITE,
     defer::SUITE,
@@ -35,4 +37,5 @@ pub const ALL: &[Suite] = &[
     unloading::SUITE,
 ];
 
-pub const PROBES: &[Probe] = &[call::COUNTED, swaps::BYTES, defer::PEAK_MEMORY];
+pub const PROBES: &[Probe] =
+    &[call::COUNTED, swaps::BYTES, defer::PEAK_MEMORY, state::BYTES_MEMORY, state::MAP_MEMORY];

@@ -23,13 +23,14 @@ mod error;
 mod path;
 #[cfg(test)]
 mod tests;
+pub mod twin;
 mod unread;
 mod wire;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-pub use config::{decode_config, plain_config};
+pub use config::*;
 pub use error::Error;
 pub use unread::*;
 
@@ -46,15 +47,9 @@ impl Format {
     }
 }
 
-/// Encodes a value as plain MessagePack.
-pub fn encode(value: &(impl Serialize + ?Sized)) -> Result<Vec<u8>, Error> {
+pub fn encode_exact(value: &(impl Serialize + ?Sized)) -> Result<Vec<u8>, Error> {
     let mut message = Vec::with_capacity(128);
-    encode::write(value, Format::Plain, &mut message).map(|_| message)
-}
-
-/// Encodes a configuration as plain MessagePack.
-pub fn encode_config(config: &(impl Serialize + ?Sized)) -> Result<Vec<u8>, String> {
-    plain_config(&config::encode_config(config)?).map(<[u8]>::to_vec)
+    encode_into(value, &mut message).map(|()| message)
 }
 
 /// Appends a message in the exact format to `out`. An error leaves `out` as it was.
@@ -76,4 +71,10 @@ pub fn encode_plain<T: Serialize + DeserializeOwned>(value: &T) -> Result<Vec<u8
 #[inline]
 pub fn decode<T: DeserializeOwned>(message: &[u8]) -> Result<T, Error> {
     decode::Decoder::new(message).read(message)
+}
+
+/// Whether a message has a map anywhere in it.
+pub fn has_fields(message: &[u8]) -> bool {
+    let mut reader = wire::Reader::new(message);
+    std::iter::from_fn(|| reader.token().ok()).any(|token| matches!(token, wire::Token::Map(1..)))
 }

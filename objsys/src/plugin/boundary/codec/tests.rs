@@ -9,9 +9,7 @@ use super::*;
 type Tree = BTreeMap<String, BTreeMap<String, u32>>;
 
 fn exact(value: &impl Serialize) -> Vec<u8> {
-    let mut message = Vec::new();
-    encode_into(value, &mut message).unwrap();
-    message
+    encode_exact(value).unwrap()
 }
 
 #[test]

@@ -8,7 +8,7 @@ use super::compare::{Difference, Value, compare};
 use super::decode::{Decoder, Notes};
 use super::depth::Depth;
 use super::error::Error;
-use super::wire::{EXACT, MAP, Token};
+use super::wire::{EXACT, MAP, Reader, Token};
 use super::{Format, encode, path};
 
 /// Where the unread fields are in the message that they were found in.
@@ -23,6 +23,25 @@ impl Unread {
     /// Their paths, such as `peers[*].port`. Each is given once, and there are at most 100.
     pub fn paths(&self, message: &[u8]) -> Vec<String> {
         path::patterns(message, &self.0)
+    }
+
+    /// Those that another decoding of the same `message` did not read either.
+    pub fn also_unread_in(&self, other: &Self, message: &[u8]) -> Self {
+        let mut both = self.inside(other, message);
+        both.extend(other.inside(self, message));
+        both.sort_unstable();
+        both.dedup();
+        Self(both)
+    }
+
+    /// The fields of `self` that are fields of `other`, or lie in one.
+    fn inside(&self, other: &Self, message: &[u8]) -> Vec<usize> {
+        let within = |&start: &usize| {
+            let end = start + Reader::at(message, start).skip().map_or(0, <[u8]>::len);
+            let from = |offset| self.0.partition_point(|&it| it < offset);
+            &self.0[from(start)..from(end)]
+        };
+        other.0.iter().flat_map(within).copied().collect()
     }
 
     /// Returns `new` with these fields of `old` put back into it.

@@ -67,6 +67,10 @@ impl<'a> Reader<'a> {
         Self { rest: message.strip_prefix(&[EXACT]).unwrap_or(message), message_len: message.len() }
     }
 
+    pub fn at(message: &'a [u8], offset: usize) -> Self {
+        Self { rest: &message[offset..], message_len: message.len() }
+    }
+
     #[inline]
     pub fn offset(&self) -> usize {
         self.message_len - self.rest.len()

@@ -2,18 +2,18 @@
 
 use std::ops::{Deref, DerefMut};
 
-use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::{Failure, Lift, Scope, Type, Value, forms};
 use crate::plugin::abi::Slice;
-use crate::plugin::boundary::codec;
+use crate::plugin::boundary::codec::twin::{Lent, decode_lent};
 
-/// Carries any serde type through an interface, as MessagePack.
+/// Carries any serde type through an interface, by encoding it.
 ///
 /// The manifest does not describe `T`, so the two sides may differ as far as serde allows. A value
-/// that the other side cannot read fails that call with [`CallError::Failed`](crate::CallError).
-/// So does one with a `Some(None)` or a `Some(())` in it, which would be read as `None`.
+/// that the other side cannot read fails that call with [`CallError::Failed`](crate::CallError),
+/// whose message gives the path to the part that does not fit.
 ///
 /// ```
 /// use std::collections::HashMap;
@@ -24,6 +24,7 @@ use crate::plugin::boundary::codec;
 /// }
 /// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[repr(transparent)]
 pub struct Serde<T>(pub T);
 
 impl<T> Deref for Serde<T> {
@@ -40,22 +41,36 @@ impl<T> DerefMut for Serde<T> {
     }
 }
 
+/// It is written just as its contents are.
+impl<T: Serialize> Serialize for Serde<T> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.0.serialize(serializer)
+    }
+}
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for Serde<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        T::deserialize(deserializer).map(Self)
+    }
+}
+
 // SAFETY: the view is bytes that the scope keeps.
 unsafe impl<T: Serialize + DeserializeOwned + Send + Sync + 'static> Value for Serde<T> {
     type Raw = Slice;
     const TYPE: &'static Type = &Type::Of(&forms::SERDE, &[]);
 
     fn __lend(&self, scope: &Scope) -> Result<Slice, Failure> {
-        let bytes = codec::encode(&self.0)
+        let lent = Lent::new(&self.0)
             .map_err(|cause| Failure::failed(format!("cannot encode a value: {cause}")))?;
-        // SAFETY: bytes have no destructors.
-        let bytes = unsafe { scope.park(bytes, None) };
-        Ok(Slice { ptr: bytes.cast(), len: bytes.len() })
+        let view = lent.view();
+        // SAFETY: its destructor uses only the host's table, which outlives any call.
+        unsafe { scope.park(vec![lent], None) };
+        Ok(view)
     }
 
     unsafe fn __lift(raw: &Slice, _: &Scope) -> Result<Self, Failure> {
         // SAFETY: the caller's promise about the view.
-        codec::decode(unsafe { raw.items() })
+        unsafe { decode_lent(*raw) }
             .map(Self)
             .map_err(|cause| Failure::failed(format!("cannot decode a value: {cause}")))
     }
