@@ -269,6 +269,9 @@ __attribute__((visibility("default"))) extern const char objsys_manifest[];
 #define OBJSYS_JOINS_OWN_THREADS ",\"joins_own_threads\":true"
 /* Thread-locals must be destroyed on their own threads. The library stays until those end. */
 #define OBJSYS_THREAD_BOUND_LOCALS ",\"thread_bound_locals\":true"
+/* Once the library is unmapped, the host frees the heap blocks, descriptors and mappings that it
+ * took and did not give back. The library must give none of them to other code to keep or free. */
+#define OBJSYS_FREE_LEFTOVERS ",\"free_leftovers\":true"
 
 /* `interfaces` is a generated `_INTERFACES` macro. */
 #define OBJSYS_CLASS(name, interfaces, state) \

@@ -102,6 +102,7 @@ pub use objsys_macros::interface;
 /// | `name`, `version` | For the manifest. By default, the package's. |
 /// | `on_stop` | A `fn()` that runs once the library has no more users. It tells the plugin's threads to end. |
 /// | `on_unload` | A `fn()` that runs once they have. Statics are not dropped, so it frees what they own. |
+/// | `free_leftovers` | `true` to have the heap, descriptors and mappings that the plugin still has freed once it is unmapped, statics and all. The plugin must give none of them to other code to own, other than as values. |
 /// | `thread_bound_locals` | `true` if thread-locals must be destroyed on their own threads. The code then stays mapped until those end. |
 /// | `joins_own_threads` | `true` to vouch that threads which objsys cannot track, such as C++'s, end before the unload. |
 ///

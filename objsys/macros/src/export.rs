@@ -9,8 +9,15 @@ use syn::{Attribute, Expr, Ident, Path, Token, Type};
 
 use crate::types::{Errors, bare, blame};
 
-const SETTINGS: &[&str] =
-    &["name", "version", "on_stop", "on_unload", "thread_bound_locals", "joins_own_threads"];
+const SETTINGS: &[&str] = &[
+    "name",
+    "version",
+    "on_stop",
+    "on_unload",
+    "thread_bound_locals",
+    "joins_own_threads",
+    "free_leftovers",
+];
 const ABILITIES: &[&str] = &["Transfer", "Construct", "Lifecycle"];
 const LINT_LEVELS: &[&str] = &["allow", "expect", "warn", "deny", "forbid"];
 
@@ -172,6 +179,7 @@ pub fn expand(export: &Export) -> TokenStream {
     let (name, version) = (cargo("name", "CARGO_PKG_NAME"), cargo("version", "CARGO_PKG_VERSION"));
     let flag = |setting| export.setting(setting).unwrap_or_else(|| quote!(false));
     let (bound_locals, joins_threads) = (flag("thread_bound_locals"), flag("joins_own_threads"));
+    let free_leftovers = flag("free_leftovers");
     let hook = |setting| {
         option(export.setting(setting).map(|hook| {
             quote!({
@@ -206,7 +214,8 @@ pub fn expand(export: &Export) -> TokenStream {
                 joins_own_threads: #joins_threads,
                 classes: &[#(#shapes),*],
             };
-            const __SUBJECT: __rt::Subject<'static> = __rt::Subject::Plugin(&__SHAPE);
+            const __SUBJECT: __rt::Subject<'static> =
+                __rt::Subject::PluginWith(&__SHAPE, &[("free_leftovers", #free_leftovers)]);
             const __CLASSES: &[&__rt::abi::ExtendedClass] = &[#(#tables),*];
 
             #[used]

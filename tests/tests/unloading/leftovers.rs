@@ -20,6 +20,12 @@ fn hoarder(features: &str) -> PathBuf {
     Cargo::new("hoarder").release(false).args(&["--features", features]).build()
 }
 
+fn heap() -> usize {
+    // SAFETY: it has no preconditions.
+    let heap = unsafe { libc::mallinfo2() };
+    heap.uordblks + heap.hblkhd
+}
+
 /// Has pool threads use each of `versions` versions of `path`, and unloads the last.
 fn cycle(path: &Path, versions: usize, work: fn(&Handle<dyn Hoard>)) -> Registry {
     let (registry, pool) = (Registry::new(), Pool::new(2));
@@ -76,6 +82,23 @@ fn the_symbols_for_a_backtrace_are_counted() {
 }
 
 #[test]
+fn a_plugin_that_opts_in_leaves_nothing() {
+    fn work(subject: &Handle<dyn Hoard>) {
+        subject.keep(1_000_000).unwrap();
+        assert!(subject.backtrace().unwrap().contains("hoarder"));
+    }
+    isolated(|| {
+        let path = hoarder("free-leftovers");
+        let level = || (descriptors(), mappings().iter().filter(|it| it.contains('/')).count());
+        drop(cycle(&path, 1, work));
+        let (before, heap_before) = (level(), heap());
+        assert_eq!(cycle(&path, 4, work).status().left_behind, []);
+        assert_eq!(level(), before);
+        assert!(heap() < heap_before + 500_000, "{} bytes more", heap() - heap_before);
+    });
+}
+
+#[test]
 fn the_stress_harness_names_what_is_left() {
     isolated(|| {
         let run = |features| {
@@ -86,6 +109,8 @@ fn the_stress_harness_names_what_is_left() {
         let report = run("");
         assert!(matches!(report.problems[..], [Problem::Descriptors { .. }]), "{report}");
         assert!(report.to_string().contains("left behind by"), "{report}");
+        let report = run("free-leftovers");
+        assert!(report.passed() && report.left_behind.is_empty(), "{report}");
     });
 }
 
@@ -179,5 +204,37 @@ fn nothing_is_freed_that_other_code_may_still_use() {
 
         // `exit` will flush the stream.
         assert_eq!(after(r#"fdopen(open("/dev/null", O_WRONLY), "w")"#, true, drop).descriptors, 1);
+    });
+}
+
+#[test]
+#[ignore = "builds tokio and regex"]
+fn slow_a_tokio_runtime_leaves_two_descriptors_unless_the_plugin_opts_in() {
+    isolated(|| {
+        let work = |subject: &Handle<dyn Hoard>| assert!(subject.serve().unwrap());
+        assert_eq!(only_entry(&cycle(&hoarder("service"), 5, work)).descriptors, 10);
+        let path = hoarder("service,free-leftovers");
+        let before = descriptors();
+        assert_eq!(cycle(&path, 100, work).status().left_behind, []);
+        assert_eq!(descriptors(), before);
+    });
+}
+
+#[test]
+#[ignore = "builds mimalloc"]
+fn slow_mimalloc_is_warned_of_counted_and_freed() {
+    isolated(|| {
+        let work = |subject: &Handle<dyn Hoard>| subject.keep(1_000_000).unwrap();
+        let warnings = Warnings::collect();
+        drop(open(hoarder("mimalloc")));
+        assert!(warnings.take().iter().any(|it| it.contains("local_dynamic_tls")));
+        eventually("it is unmapped", || mapped_libraries() == 0);
+
+        let left = only_entry(&cycle(&hoarder("dynamic-tls"), 3, work));
+        assert!(left.mapped_bytes > 6_000_000, "{left}");
+        let path = hoarder("dynamic-tls,free-leftovers");
+        let before = mappings().len();
+        assert_eq!(cycle(&path, 100, work).status().left_behind, []);
+        assert!(mappings().len() < before + 50);
     });
 }

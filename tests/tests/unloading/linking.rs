@@ -125,6 +125,21 @@ fn a_sibling_that_is_opened_at_run_time_counts_too() {
 }
 
 #[test]
+fn a_library_of_the_hosts_counts_even_if_it_is_not_linked() {
+    isolated(|| {
+        let (folder, _) = with_runner(&[]);
+        let runner = std::ffi::CString::new(folder.path("librunner.so").to_str().unwrap()).unwrap();
+        // SAFETY: it is the test's own library.
+        assert!(
+            !unsafe { libc::dlopen(runner.as_ptr(), libc::RTLD_NOW | libc::RTLD_GLOBAL) }.is_null()
+        );
+        let source = "void run(long, long); long answer(long n) { run(n, n); return 0; }";
+        let (registry, _) = consult(adopt(&folder.build("loose.so", source, &[])));
+        assert!(reason_to_stay(&registry).contains("librunner.so, whose threads"));
+    });
+}
+
+#[test]
 fn a_callback_that_a_sibling_keeps_is_found() {
     let keeper = "
         int __cxa_thread_atexit_impl(void (*)(void *), void *, void *), __cxa_atexit(void (*)(void *), void *, void *);

@@ -15,6 +15,8 @@ pub enum Subject<'a> {
     /// An interface, followed by all that it reaches.
     Interfaces(&'a Interface),
     Plugin(&'a Plugin),
+    /// A plugin, with flags that the first manifests did not have. Each is written only if it is set.
+    PluginWith(&'a Plugin, &'a [(&'a str, bool)]),
 }
 
 impl Subject<'_> {
@@ -33,7 +35,8 @@ impl Subject<'_> {
         let mut writer = Writer::new(out);
         match self {
             Self::Interfaces(root) => writer.interfaces(root),
-            Self::Plugin(plugin) => writer.plugin(plugin),
+            Self::Plugin(plugin) => writer.plugin(plugin, &[]),
+            Self::PluginWith(plugin, flags) => writer.plugin(plugin, flags),
         }
         writer.len
     }
@@ -114,7 +117,7 @@ impl<'out, 'shape> Writer<'out, 'shape> {
         writer
     }
 
-    const fn plugin(&mut self, plugin: &'shape Plugin) {
+    const fn plugin(&mut self, plugin: &'shape Plugin, mut flags: &[(&str, bool)]) {
         self.raw(r#"{"abi":"#);
         self.number(VERSION as u64);
         self.raw(r#","name":"#);
@@ -124,6 +127,14 @@ impl<'out, 'shape> Writer<'out, 'shape> {
         self.flag(r#","aborts_on_panic":"#, plugin.aborts_on_panic);
         self.flag(r#","thread_bound_locals":"#, plugin.thread_bound_locals);
         self.flag(r#","joins_own_threads":"#, plugin.joins_own_threads);
+        while let [(name, is_set), rest @ ..] = flags {
+            if *is_set {
+                self.raw(",");
+                self.string(name);
+                self.flag(":", true);
+            }
+            flags = rest;
+        }
         self.raw(r#","classes":"#);
         array!(self, plugin.classes, |class| self.class(class));
         self.raw("}");

@@ -4,6 +4,7 @@ mod busy;
 mod call;
 mod defer;
 mod grace;
+mod leftovers;
 mod routes;
 mod server;
 mod slots;
@@ -35,6 +36,7 @@ pub const ALL: &[Suite] = &[
     routes::SUITE,
     slots::SUITE,
     unloading::SUITE,
+    leftovers::SUITE,
 ];
 
 pub const PROBES: &[Probe] =

@@ -171,14 +171,19 @@ pub(crate) fn extent(name: &CStr) -> Option<Range<usize>> {
     find_named(|other| other == name, |layout| Some(layout.extent()))
 }
 
+/// All loaded objects.
+pub(crate) fn layouts() -> Vec<Layout> {
+    let mut layouts = Vec::new();
+    find_map::<()>(|layout| {
+        layouts.push(layout);
+        None
+    });
+    layouts
+}
+
 /// The names of all loaded objects.
 pub(crate) fn names() -> Vec<CString> {
-    let mut names = Vec::new();
-    any_object(&mut |name, _| {
-        names.push(name.to_owned());
-        false
-    });
-    names
+    layouts().into_iter().map(|layout| layout.name).collect()
 }
 
 /// Whether `address` is among a loaded object's code or constants.

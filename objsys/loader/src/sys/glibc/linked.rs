@@ -199,9 +199,21 @@ unsafe extern "C" fn create_key(key: *mut Key, run: Option<Destructor>) -> c_int
 pub(super) struct Linked(Vec<Object>);
 
 impl Linked {
-    /// Those that `image` needs by `names`, and those that it has opened itself.
+    /// Those that `image` needs by `names`, uses without naming them, or has opened itself.
     pub(super) fn to(image: &Image, names: &[CString]) -> Self {
         let mut names = names.to_vec();
+        // The program has no name. A library that only stands in for a function of the C runtime, as
+        // an allocator or a sanitizer does, runs no more of the caller's code than that would.
+        let is_runtimes = |import: &str| {
+            [c"libc.so.6", c"libm.so.6", c"libgcc_s.so.1", c"libpthread.so.0", c"libdl.so.2"]
+                .iter()
+                .any(|name| Object::find(name).is_some_and(|it| it.defines(import)))
+        };
+        let is_allocation = |import: &str| ["_Znw", "_Zna", "_Zdl", "_Zda"].iter().any(|it| import.starts_with(it));
+        let is_other = |name: &CStr, import: &str| {
+            !name.is_empty() && !is_c_runtime(name) && !is_allocation(import) && !is_runtimes(import)
+        };
+        names.extend(Object::find(&image.tracking.name).iter().flat_map(|it| it.providers(is_other)));
         // Looking for a name that is no longer loaded would open its file.
         let opened = paths::opened_by(image);
         if !opened.is_empty() {

@@ -37,6 +37,11 @@ impl Object {
         Some(Self { layout: handle.layout()?, handle })
     }
 
+    /// Whether it, or a library that it needs, defines `name`.
+    pub(super) fn defines(&self, name: &str) -> bool {
+        CString::new(name).is_ok_and(|name| self.handle.symbol(&name).is_some())
+    }
+
     /// The last part of its path.
     pub(super) fn file_name(&self) -> String {
         file_name(&self.layout.name)
@@ -98,6 +103,28 @@ impl Object {
         };
         let tables = [(elf::DT_RELA, elf::DT_RELASZ), (elf::DT_JMPREL, elf::DT_PLTRELSZ)];
         tables.into_iter().filter_map(relocations).flatten().filter_map(import).collect()
+    }
+
+    /// The names of the objects that its imports are bound to. `wanted` is given such a name, and
+    /// the import's.
+    pub(super) fn providers(&self, mut wanted: impl FnMut(&CStr, &str) -> bool) -> Vec<CString> {
+        let is_pointer = |word: &usize| {
+            word.is_multiple_of(size_of::<usize>()) && self.variables().any(|it| it.contains(word))
+        };
+        let (layouts, mut found) = (dl::layouts(), Vec::new());
+        let extents: Vec<_> = layouts.iter().map(Layout::extent).collect();
+        for (import, word) in self.imports().into_iter().filter(|(_, word)| is_pointer(word)) {
+            // SAFETY: the word is aligned, and is among the object's variables.
+            let target = unsafe { ptr::with_exposed_provenance::<usize>(word).read_volatile() };
+            if let Some(index) = extents.iter().position(|extent| extent.contains(&target))
+                && let name = &layouts[index].name
+                && !found.contains(name)
+                && wanted(name, import)
+            {
+                found.push(name.clone());
+            }
+        }
+        found
     }
 
     /// Binds the import at `word` to `function`, and tells whether that worked.

@@ -69,10 +69,6 @@ impl Import {
         imports::replacement(self.name)
             .or_else(|| Some(dl::global(&CString::new(self.name).ok()?)?.expose_provenance().get()))
     }
-
-    pub(super) fn exists(&self) -> bool {
-        self.original().is_some()
-    }
 }
 
 /// The context of one stub.
@@ -115,6 +111,10 @@ impl Call {
     pub(super) fn new(account: &Account, import: &Import) -> Self {
         let original = import.original().unwrap_or(0);
         Self { owner: account.id(), frees: account.frees, effect: import.effect, original }
+    }
+
+    pub(super) fn exists(&self) -> bool {
+        self.original != 0
     }
 
     /// Forgets what the call gives back. Afterwards, the number or address could be another's.

@@ -78,6 +78,7 @@ impl Account {
 #[derive(Clone, Copy)]
 struct Stubs {
     account: &'static Account,
+    calls: &'static [Call],
     code: usize,
 }
 
@@ -120,8 +121,7 @@ impl Stubs {
             }
             page.expose_provenance()
         };
-        Box::leak(calls);
-        Some(Self { account: Box::leak(account), code })
+        Some(Self { account: Box::leak(account), calls: Box::leak(calls), code })
     }
 }
 
@@ -146,7 +146,10 @@ impl Lease {
     pub(super) fn replacement(&self, name: &str) -> Option<usize> {
         let index = match FUNCTIONS.iter().position(|it| it.name == name) {
             Some(index) => heap::is_measurable().then_some(index)?,
-            None => FUNCTIONS.len() + CALLS.iter().position(|it| it.name == name && it.exists())?,
+            None => {
+                let index = CALLS.iter().position(|it| it.name == name)?;
+                self.0.calls[index].exists().then_some(FUNCTIONS.len() + index)?
+            }
         };
         Some(self.0.code + index * STUB_SIZE)
     }
