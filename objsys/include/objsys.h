@@ -155,12 +155,16 @@ typedef struct objsys_task {
 
 /* ---- Classes and the plugin ---- */
 
+/* An object, as the owner of stores and counters: see objsys_store.h. */
+typedef struct objsys_owner objsys_owner;
+
 /* What a constructor is given. All of it is borrowed. */
 typedef struct objsys_creation {
     size_t size;
     objsys_str name;                /* The object's name. */
     objsys_bytes config;            /* Empty if the host gave no configuration. */
     const objsys_handle *directory; /* For generated `_lookup` functions. Retain it to keep it. */
+    const objsys_owner *owner;      /* Only there if the host has the extension for stores. */
 } objsys_creation;
 
 enum {

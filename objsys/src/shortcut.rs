@@ -1,5 +1,6 @@
 //! What a build without a host has in place of `host/shortcut.rs`. Everything goes through the ABI.
 
+use crate::plugin::abi::store::Stores;
 use crate::plugin::abi::{Function, Object};
 use crate::plugin::boundary::failure::Failure;
 use crate::plugin::boundary::interface::{InterfaceInfo, MethodInfo};
@@ -7,6 +8,7 @@ use crate::plugin::boundary::shared::Reference;
 use crate::plugin::cpu::Cpus;
 
 pub const CPUS: Option<&Cpus> = None;
+pub const STORES: Option<Stores> = None;
 
 pub fn count_new_object() -> Option<Box<dyn Send + Sync>> {
     None

@@ -15,6 +15,7 @@ mod pinned;
 pub(crate) mod registry;
 #[expect(unsafe_code, reason = "it speaks the ABI")]
 pub(crate) mod source;
+pub(crate) mod store;
 pub(crate) mod swap;
 #[expect(unsafe_code, reason = "it calls the C library")]
 pub(crate) mod sys;
@@ -39,6 +40,7 @@ pub(crate) mod exports {
         pub use crate::host::loader::LeftBehind;
         pub use crate::host::object::Retired;
         pub use crate::host::registry::{ObjectStatus, Status};
+        pub use crate::host::store::StoreStatus;
         pub use crate::host::swap::SwapStatus;
     }
 }

@@ -19,6 +19,7 @@ pub(crate) mod level;
 #[allow(unsafe_code, reason = "it calls the host's table")]
 mod logging;
 pub mod macro_support;
+pub(crate) mod store;
 
 /// This wing's part of the crate's root.
 pub(crate) mod exports {
@@ -30,4 +31,10 @@ pub(crate) mod exports {
     pub use super::clustered::Clustered;
     pub use super::handle::Handle;
     pub use super::handle::error::CallError;
+    pub use super::store::Store;
+
+    /// What goes with a [`Store`]: its errors, and counters.
+    pub mod store {
+        pub use crate::plugin::store::{Counter, Error, ErrorKind};
+    }
 }

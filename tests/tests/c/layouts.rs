@@ -57,10 +57,15 @@ fn every_table_and_constant_is_the_same_in_c() {
         objsys_handle = abi::Handle { ops }
         objsys_handle_ops = abi::HandleOps { size retain release name call start poll finish }
         objsys_task = abi::Task { poll destroy }
-        objsys_creation = abi::Creation { size name config directory }
+        objsys_creation = abi::Creation { size name config directory owner }
         objsys_class = abi::Class { size vtable create save restore notify }
         objsys_plugin = abi::Plugin { size classes stop cleanup }
         objsys_host = abi::Host { size share hold release release_at_thread_exit extension }
+        objsys_entry = abi::store::Entry { version value }
+        objsys_stores = abi::store::Stores {
+            size retain_owner release_owner open release get insert remove update len clear scan
+            counter release_counter
+        }
         objsys_log_description = logging::Description {
             level line is_span name target module file fields
         }
@@ -87,6 +92,9 @@ fn every_table_and_constant_is_the_same_in_c() {
         OBJSYS_SWAP_WITHDRAWN = notice::SWAP_WITHDRAWN,
         OBJSYS_RETIRING = notice::RETIRING,
         OBJSYS_BEFORE_SAVE = notice::BEFORE_SAVE,
+        OBJSYS_STORE_VERSION = abi::store::fault::VERSION,
+        OBJSYS_STORE_DEADLOCK = abi::store::fault::DEADLOCK,
+        OBJSYS_STORE_TIMED_OUT = abi::store::fault::TIMED_OUT,
         OBJSYS_FIELD_FORMATTED = kind::FORMATTED,
         OBJSYS_FIELD_STR = kind::STR,
         OBJSYS_FIELD_BYTES = kind::BYTES,
@@ -98,7 +106,7 @@ fn every_table_and_constant_is_the_same_in_c() {
         OBJSYS_CURRENT_SPAN = logging::CURRENT,
         OBJSYS_NO_SPAN = logging::NO_SPAN,
     };
-    let mut source = String::from("#include \"objsys_log.h\"\n");
+    let mut source = String::from("#include \"objsys_log.h\"\n#include \"objsys_store.h\"\n");
     for (expression, value) in layouts.into_iter().chain(constants) {
         source += &format!("_Static_assert({expression} == {value}u, \"{expression}\");\n");
     }

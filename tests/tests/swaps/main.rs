@@ -17,5 +17,6 @@ mod sequences;
 mod sleepers;
 mod state;
 mod status;
+mod stores;
 mod support;
 mod unpolled;

@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use super::runtime::Runtime;
 use crate::host::loader::{Holder, LibraryStatus, Mapping};
+use crate::host::store::ObjectStores;
 use crate::host::wait::lock;
 
 pub struct ObjectRecord {
@@ -17,6 +18,9 @@ pub struct ObjectRecord {
 struct Remains {
     /// Versions that are constructed and not destroyed, published or not.
     versions: u32,
+    /// Whether the last version has been destroyed, and the stores with it.
+    stores_ended: bool,
+    stores: Option<Box<ObjectStores>>,
     /// The library of the last version to be destroyed, and those of earlier ones that were still
     /// mapped then. There are seldom any, so most objects allocate nothing for this.
     last_library: Option<LibraryStatus>,
@@ -54,6 +58,15 @@ impl ObjectRecord {
         destructor_error: Option<String>,
     ) {
         let mut remains = lock(&self.remains);
+        if remains.versions == 1 {
+            remains.stores_ended = true;
+            // This may take long. The version counts meanwhile, so a wait for the object covers it.
+            if let Some(stores) = remains.stores.take() {
+                drop(remains);
+                drop(stores);
+                remains = lock(&self.remains);
+            }
+        }
         remains.versions -= 1;
         if let Some(library) = library {
             let others = remains.libraries().filter(|it| **it != library);
@@ -77,6 +90,17 @@ impl ObjectRecord {
             Mapping::InUse | Mapping::Unmapped => None,
         });
         retired.reduce(|all, more| [all, more].concat())
+    }
+
+    /// Runs `work` on the object's stores, unless they have ended.
+    pub fn with_stores<T>(&self, work: impl FnOnce(&mut ObjectStores) -> T) -> Option<T> {
+        let mut remains = lock(&self.remains);
+        (!remains.stores_ended).then(|| work(remains.stores.get_or_insert_default()))
+    }
+
+    /// Runs `read` on the object's stores, if it has any.
+    pub fn read_stores<T>(&self, read: impl FnOnce(&ObjectStores) -> T) -> Option<T> {
+        lock(&self.remains).stores.as_deref().map(read)
     }
 
     pub fn destructor_error(&self) -> Option<String> {

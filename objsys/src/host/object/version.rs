@@ -236,11 +236,13 @@ impl Candidate {
         })?;
         let readable = state::config_for(&code, record, config)
             .map_err(|message| Error::Construct { object: object(), message })?;
+        let owner = crate::host::store::LentOwner::new(record);
         let creation = Creation {
             size: size_of::<Creation>(),
             name: Slice::new(record.name.as_bytes()),
             config: Slice::new(readable),
             directory: directory.as_ptr(),
+            owner: owner.as_abi(),
         };
         // SAFETY: `code` keeps the constructor mapped.
         let address = unsafe { accept((blueprint.create)(&creation)) }

@@ -1,5 +1,6 @@
 //! A registry at one moment.
 
+use std::collections::BTreeMap;
 use std::fmt::{self, Display, Formatter};
 
 use serde::Serialize;
@@ -9,6 +10,7 @@ use crate::host::error::list;
 use crate::host::events::{ActiveCall, Event, EventKind, Origin, Stall};
 use crate::host::loader::LeftBehind;
 use crate::host::object::{Retired, Runtime, Slot};
+use crate::host::store::{ObjectStores, StoreStatus};
 use crate::host::swap::{Queue, SwapStatus};
 
 /// All that [`Registry::status`](crate::Registry::status) knows. It prints as tables.
@@ -47,6 +49,10 @@ pub struct ObjectStatus {
     pub holds: usize,
     /// The types of its interposers, outermost first.
     pub interposers: Vec<String>,
+    /// Its stores, by name.
+    pub stores: Vec<StoreStatus>,
+    /// The values of its counters.
+    pub counters: BTreeMap<String, u64>,
 }
 
 pub fn take(runtime: &Runtime, names: &Names, queue: &Queue) -> Status {
@@ -81,6 +87,7 @@ fn explain(stall: &generations::Stall, calls: &[ActiveCall]) -> Stall {
 }
 
 fn describe(slot: &Slot) -> Option<ObjectStatus> {
+    let (stores, counters) = slot.record.read_stores(ObjectStores::status).unwrap_or_default();
     slot.with_route(|route| {
         let version = route.version.as_ref()?;
         Some(ObjectStatus {
@@ -95,6 +102,8 @@ fn describe(slot: &Slot) -> Option<ObjectStatus> {
                 .rev()
                 .map(|it| it.type_name().to_owned())
                 .collect(),
+            stores,
+            counters,
         })
     })
 }
@@ -116,6 +125,7 @@ impl Display for Status {
                 it.origin.to_string(),
             ]
         })?;
+        write_stores(f, &self.objects)?;
         table(f, ["SWAP", "PHASE", "HELD", "AGE"], &self.swaps, |it| {
             let objects = match &it.objects[..] {
                 [first, rest @ ..] if rest.len() > 3 => format!("{first} and {} more", rest.len()),
@@ -137,6 +147,29 @@ impl Display for Status {
         table(f, ["STALL"], self.stall.as_slice(), |it| [it.to_string()])?;
         table(f, ["EVENT", ""], &self.events, |it| [it.sequence.to_string(), it.to_string()])
     }
+}
+
+fn write_stores(f: &mut Formatter<'_>, objects: &[ObjectStatus]) -> fmt::Result {
+    let stores = objects.iter().flat_map(|object| object.stores.iter().map(move |it| (object, it)));
+    let header = ["STORE", "OBJECT", "ENTRIES", "BYTES", "VERSIONS"];
+    table(f, header, &Vec::from_iter(stores), |(object, it)| {
+        let versions = list(&Vec::from_iter(it.versions.keys()));
+        [
+            it.name.clone(),
+            object.name.clone(),
+            it.entries.to_string(),
+            it.bytes.to_string(),
+            versions,
+        ]
+    })?;
+    let counters =
+        objects.iter().flat_map(|object| object.counters.iter().map(move |it| (object, it)));
+    table(
+        f,
+        ["COUNTER", "OBJECT", "VALUE"],
+        &Vec::from_iter(counters),
+        |(object, (name, value))| [name.to_string(), object.name.clone(), value.to_string()],
+    )
 }
 
 /// A type's name without its modules and parameters.

@@ -57,6 +57,7 @@ unsafe extern "C" fn extension(name: Slice) -> *const c_void {
         Ok(abi::logging::NAME) => ptr::from_ref(&logging::TABLE).cast(),
         Ok(cpu::NAME) => ptr::from_ref(&cpus::TABLE).cast(),
         Ok(abi::codec::TWINS) => ptr::from_ref(&twin::TABLE).cast(),
+        Ok(abi::store::NAME) => ptr::from_ref(&crate::host::store::TABLE).cast(),
         _ => ptr::null(),
     }
 }

@@ -9,6 +9,8 @@ pub mod describe;
 #[allow(dead_code, reason = "a plugin need not log")]
 pub mod logging;
 pub mod shape;
+#[allow(dead_code, reason = "only a host gives the faults")]
+pub mod store;
 pub mod table;
 
 use std::ffi::c_void;
@@ -231,6 +233,8 @@ pub struct Creation {
     pub config: Slice,
     /// Has one method, with the key [`LOOKUP`].
     pub directory: *const Handle,
+    /// The object, for opening its stores. Null under a host that has none.
+    pub owner: store::Owner,
 }
 
 /// The state functions of a class. States are plain MessagePack here; see [`codec`] for more.

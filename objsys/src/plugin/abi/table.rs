@@ -3,6 +3,7 @@
 use std::mem::{MaybeUninit, offset_of};
 
 use super::logging::Logging;
+use super::store::Stores;
 use super::{Class, Creation, Host, Plugin, Vtable};
 
 /// A struct that begins with its own size, and may gain fields at its end.
@@ -56,6 +57,7 @@ tables! {
     Creation requires directory,
     Host requires extension,
     Logging requires close_span,
+    Stores requires release_counter,
     Vtable requires destroy,
 }
 

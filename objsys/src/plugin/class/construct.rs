@@ -14,6 +14,7 @@ use crate::plugin::boundary::interface::{Interface, MethodInfo};
 use crate::plugin::boundary::shared::Reference;
 use crate::plugin::handle::Handle;
 use crate::plugin::handle::caller::call_by_key;
+use crate::plugin::store::raw::Owner;
 
 /// A constructor that takes a configuration, and may fail.
 ///
@@ -30,11 +31,12 @@ pub trait Construct: Sized {
     fn construct(config: Self::Config, context: Context) -> Result<Self, Box<dyn Error>>;
 }
 
-/// An object's view of its registry. It can be kept, and does not keep the registry alive.
+/// An object's view of its registry and of its own stores. It can be kept, and keeps neither alive.
 #[derive(Clone)]
 pub struct Context {
     name: String,
     directory: Reference,
+    pub(crate) owner: Owner,
 }
 
 /// Why [`Context::lookup`] found no object: there is none, or its interface is another.
@@ -84,13 +86,14 @@ pub fn create<T>(make: impl FnOnce() -> Result<T, Box<dyn Error>>) -> Outcome {
 pub unsafe extern "C" fn construct<T: Construct>(creation: *const Creation) -> Outcome {
     // SAFETY: the caller's promise.
     let parts = unsafe {
-        table::read(creation).map(|Creation { name, config, directory, .. }| {
-            (name.to_text(), config.items(), Reference::retain(directory))
+        table::read(creation).map(|Creation { name, config, directory, owner, .. }| {
+            (name.to_text(), config.items(), Reference::retain(directory), Owner::retain(owner))
         })
     };
     create(|| {
-        let (name, config, directory) = parts.ok_or("the host's creation table is too small")?;
-        T::construct(codec::decode_config(config)?, Context { name, directory })
+        let (name, config, directory, owner) =
+            parts.ok_or("the host's creation table is too small")?;
+        T::construct(codec::decode_config(config)?, Context { name, directory, owner })
     })
 }
 

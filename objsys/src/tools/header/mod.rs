@@ -23,6 +23,7 @@ pub const C_INCLUDES: &[(&str, &str)] = &[
     ("objsys_call.h", include_str!("../../../include/objsys_call.h")),
     ("objsys_log.h", include_str!("../../../include/objsys_log.h")),
     ("objsys_pack.h", include_str!("../../../include/objsys_pack.h")),
+    ("objsys_store.h", include_str!("../../../include/objsys_store.h")),
 ];
 
 /// Why an interface has no C header: it needs a method that C cannot implement.

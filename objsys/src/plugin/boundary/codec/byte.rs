@@ -3,7 +3,7 @@
 use std::any::type_name;
 use std::fmt::Error;
 
-use serde::ser::{Impossible, Serialize, Serializer};
+use serde::ser::{Serialize, Serializer};
 
 /// Whether `T` is a `u8` or a reference to one. A wrong `false` would cost only time.
 #[inline(always)]
@@ -19,20 +19,22 @@ pub fn of(item: impl Serialize) -> Option<u8> {
 
 struct OnlyByte;
 
+/// Implements these methods of a `Serializer` so that they fail with [`std::fmt::Error`].
 macro_rules! refuse {
     ($($method:ident $(<$value:ident>)? ($($ty:ty),*) $(-> $state:ident)?;)*) => {$(
-        $(type $state = Impossible<u8, Error>;)?
+        $(type $state = serde::ser::Impossible<Self::Ok, Self::Error>;)?
 
         fn $method $(<$value: Serialize + ?Sized>)? (
             self,
             $(_: $ty),*
-        ) -> Result<refuse!(@result $($state)?), Error> {
-            Err(Error)
+        ) -> Result<refuse!(@result $($state)?), Self::Error> {
+            Err(std::fmt::Error)
         }
     )*};
-    (@result) => { u8 };
+    (@result) => { Self::Ok };
     (@result $state:ident) => { Self::$state };
 }
+pub(super) use refuse;
 
 impl Serializer for OnlyByte {
     type Ok = u8;

@@ -7,7 +7,7 @@ use serde::ser::{self, Serialize, Serializer};
 use super::depth::Depth;
 use super::error::Error;
 use super::wire::{self, ARRAY, BYTES, EXACT, Family, MAP, NIL, Reader, STR, Token, extra};
-use super::{Format, byte};
+use super::{Format, byte, key};
 
 /// The newtype by which `rmp-serde` and `rmpv` stand for a MessagePack extension.
 pub const EXTENSION_NEWTYPE: &str = "_ExtStruct";
@@ -20,12 +20,33 @@ pub fn write(
     format: Format,
     out: &mut Vec<u8>,
 ) -> Result<bool, Error> {
-    let (start, exact) = (out.len(), format == Format::Exact);
+    write_with(value, format == Format::Exact, false, out)
+}
+
+/// Appends a store's key to `out`: a message in the exact format, whose sets are sorted.
+pub fn write_key(key: &(impl Serialize + ?Sized), out: &mut Vec<u8>) -> Result<(), Error> {
+    write_with(key, true, true, out).map(drop)
+}
+
+#[inline]
+fn write_with(
+    value: &(impl Serialize + ?Sized),
+    exact: bool,
+    sorts_sets: bool,
+    out: &mut Vec<u8>,
+) -> Result<bool, Error> {
+    let start = out.len();
     if exact {
         out.push(EXACT);
     }
-    let mut encoder =
-        Encoder { out, start, exact, needs_exact: Cell::new(false), depth: Depth::new() };
+    let mut encoder = Encoder {
+        out,
+        start,
+        exact,
+        sorts_sets,
+        needs_exact: Cell::new(false),
+        depth: Depth::new(),
+    };
     match value.serialize(&mut encoder) {
         Ok(()) => Ok(encoder.needs_exact.get()),
         Err(error) => {
@@ -41,6 +62,7 @@ struct Encoder<'out> {
     /// Where the message begins in `out`.
     start: usize,
     exact: bool,
+    sorts_sets: bool,
     needs_exact: Cell<bool>,
     depth: Depth,
 }
@@ -332,6 +354,13 @@ impl<'a, 'out> Serializer for &'a mut Encoder<'out> {
     fn collect_seq<I: IntoIterator<Item: Serialize>>(self, items: I) -> Result<(), Error> {
         let mut items = items.into_iter();
         let len = Some(items.size_hint()).and_then(|(low, high)| high.filter(|&it| it == low));
+        if self.sorts_sets && key::is_set::<I>() {
+            let mut set = self.open(&ARRAY, len)?;
+            let first = set.encoder.out.len();
+            items.try_for_each(|item| set.element(&item))?;
+            key::sort(&mut set.encoder.out[first..], 1)?;
+            return set.close();
+        }
         if let Some(len) = len.filter(|&len| byte::is_byte::<I::Item>() && self.exact && len > 0) {
             wire::write(self.out, EXACT, [extra::BYTE_LIST]);
             BYTES.write(self.out, len)?;

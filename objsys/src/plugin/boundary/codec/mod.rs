@@ -20,6 +20,7 @@ mod decode;
 mod depth;
 mod encode;
 mod error;
+pub mod key;
 mod path;
 #[cfg(test)]
 mod tests;

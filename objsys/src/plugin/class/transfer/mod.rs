@@ -107,6 +107,17 @@ impl SavedState<'_> {
         self.decode_with(codec::decode_noting_skipped)
     }
 
+    /// Has `read` convert a store's entry, and also returns the fields that it did not read.
+    pub(crate) fn read_with<T>(
+        version: u32,
+        message: &[u8],
+        read: fn(SavedState<'_>) -> Result<T, TransferError>,
+    ) -> Result<(T, Unread), TransferError> {
+        let arrival = Arrival { received: None, unread: Mutex::default() };
+        let value = read(SavedState { version, message, arrival: Some(&arrival) })?;
+        Ok((value, arrival.into_unread()))
+    }
+
     /// Like `decode`, but also finds the fields that serde dropped from its buffer.
     fn decode_state<T: Serialize + DeserializeOwned>(&self) -> Result<T, TransferError> {
         self.decode_with(codec::decode_noting_unread)

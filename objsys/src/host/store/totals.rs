@@ -1,0 +1,75 @@
+//! How much a store has, kept up to date so that asking takes no scan.
+
+use std::collections::BTreeMap;
+use std::sync::Mutex;
+
+use super::pair::Pair;
+use super::shards::{FEW, MANY};
+use crate::host::wait::lock;
+
+/// The totals are in stripes, so that writers seldom meet. A key always counts in the same one.
+pub struct Totals(Box<[Stripe]>);
+
+#[derive(Default)]
+#[repr(align(64))]
+struct Stripe(Mutex<Vec<Total>>);
+
+/// The entries that are in one version of the format. There is at least one.
+#[derive(Clone, Copy, Default)]
+pub struct Total {
+    version: u32,
+    pub entries: usize,
+    pub bytes: usize,
+}
+
+/// The version of a pair's entry and the bytes of the pair, unless it has no entry.
+fn measure(pair: Option<&Pair>) -> Option<(u32, usize)> {
+    let (pair, entry) = pair.zip(pair?.entry())?;
+    Some((entry.version, pair.key().len() + entry.value.len()))
+}
+
+impl Totals {
+    pub fn new() -> Self {
+        Self((0..*FEW).map(|_| Stripe::default()).collect())
+    }
+
+    /// Records a write. The caller has the write lock of the shard that covers `position`.
+    pub fn replace(&self, position: usize, old: Option<&Pair>, new: Option<&Pair>) {
+        let (old, new) = (measure(old), measure(new));
+        if old == new {
+            return;
+        }
+        let mut totals = lock(&self.0[position * self.0.len() / MANY].0);
+        if let Some((version, bytes)) = new {
+            match totals.iter_mut().find(|total| total.version == version) {
+                Some(total) => {
+                    (total.entries, total.bytes) = (total.entries + 1, total.bytes + bytes)
+                }
+                None => totals.push(Total { version, entries: 1, bytes }),
+            }
+        }
+        if let Some((version, bytes)) = old {
+            totals.retain_mut(|total| {
+                if total.version == version {
+                    (total.entries, total.bytes) = (total.entries - 1, total.bytes - bytes);
+                }
+                total.entries > 0
+            });
+        }
+    }
+
+    pub fn entries(&self) -> usize {
+        self.0.iter().map(|it| lock(&it.0).iter().map(|it| it.entries).sum::<usize>()).sum()
+    }
+
+    pub fn by_version(&self) -> BTreeMap<u32, Total> {
+        let mut sums = BTreeMap::<u32, Total>::new();
+        for stripe in &self.0 {
+            for total in lock(&stripe.0).iter() {
+                let sum = sums.entry(total.version).or_default();
+                (sum.entries, sum.bytes) = (sum.entries + total.entries, sum.bytes + total.bytes);
+            }
+        }
+        sums
+    }
+}

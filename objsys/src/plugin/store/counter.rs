@@ -1,0 +1,38 @@
+//! Numbers that the host keeps across an object's versions.
+
+use std::fmt;
+use std::ops::Deref;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use super::raw::RawCounter;
+
+/// An [`AtomicU64`] that all the versions of an object share. It starts at 0.
+///
+/// [`Context::counter`](crate::Context::counter) gives one. Using it costs one atomic instruction,
+/// with no call to the host. It stays safe to use after its object is gone.
+///
+/// ```
+/// use std::sync::atomic::Ordering::Relaxed;
+///
+/// fn next_id(ids: &objsys::store::Counter) -> u64 {
+///     ids.fetch_add(1, Relaxed)
+/// }
+/// ```
+#[derive(Clone)]
+pub struct Counter(pub(super) Arc<RawCounter>);
+
+impl Deref for Counter {
+    type Target = AtomicU64;
+
+    #[inline]
+    fn deref(&self) -> &AtomicU64 {
+        self.0.value()
+    }
+}
+
+impl fmt::Debug for Counter {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Counter").field(&**self).finish()
+    }
+}

@@ -1,0 +1,118 @@
+//! How one version of an object reads the entries of other versions, and writes over them.
+
+use std::borrow::Cow;
+use std::cmp::Ordering;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::error::{Error, ErrorKind};
+use super::raw::{Entry, RawStore};
+use crate::plugin::boundary::codec::{self, Unread};
+use crate::plugin::class::transfer::{SavedState, TransferError};
+
+/// Converts an entry that is in another version of the format.
+pub type Upgrade<V> = fn(SavedState<'_>) -> Result<V, TransferError>;
+
+/// A store, with the formats that this code has for its values.
+pub struct Schema<V> {
+    pub raw: RawStore,
+    /// The version that it writes.
+    pub version: u32,
+    /// The other versions that it reads.
+    pub accepted: Box<[u32]>,
+    pub upgrade: Upgrade<V>,
+}
+
+impl<V: Serialize + DeserializeOwned> Schema<V> {
+    pub fn error(&self, kind: ErrorKind, cause: impl std::fmt::Display) -> Error {
+        Error::new(kind, &self.raw.name, cause)
+    }
+
+    pub fn encode(&self, value: &V) -> Result<Vec<u8>, Error> {
+        codec::encode_exact(value).map_err(|cause| {
+            self.error(ErrorKind::Encode, format_args!("cannot encode the value: {cause}"))
+        })
+    }
+
+    #[inline]
+    pub fn read(&self, entry: Entry<'_>) -> Result<V, Error> {
+        if entry.version != self.version {
+            return self.upgrade(entry).map(|(value, _)| value);
+        }
+        codec::decode_whole(entry.value).map_err(|cause| self.undecodable(cause))
+    }
+
+    /// Reads an entry that is about to be replaced. The result has the fields that
+    /// [`keep`](Self::keep) must put back.
+    pub fn read_to_replace(&self, entry: Entry<'_>) -> Result<(V, Unread), Error> {
+        if entry.version == self.version {
+            return codec::decode_noting_unread(entry.value).map_err(|it| self.undecodable(it));
+        }
+        // An upgrade may leave out what it likes, which is how a field is removed for good. The
+        // fields of a later format have no place in this one, so they can be neither kept nor lost.
+        let (value, unread) = self.upgrade(entry)?;
+        if entry.version > self.version && !unread.is_empty() {
+            let cause = format_args!(
+                "writing version {} over an entry of version {} would lose `{}`",
+                self.version,
+                entry.version,
+                unread.paths(entry.value).join("`, `")
+            );
+            return Err(self.error(ErrorKind::UnreadFields, cause));
+        }
+        Ok((value, Unread::default()))
+    }
+
+    /// The fields to put back, for a writer that has no use for the old value.
+    pub fn inspect_to_replace(&self, entry: Entry<'_>) -> Result<Unread, Error> {
+        match entry.version.cmp(&self.version) {
+            Ordering::Less => Ok(Unread::default()),
+            // This code cannot have read a damaged entry, so it is not writing one back.
+            Ordering::Equal => Ok(self.read_to_replace(entry).map(|it| it.1).unwrap_or_default()),
+            Ordering::Greater => self.read_to_replace(entry).map(|it| it.1),
+        }
+    }
+
+    /// Returns `new`, with the `unread` fields of `old` put back into it.
+    pub fn keep<'a>(
+        &self,
+        old: Entry<'_>,
+        unread: &Unread,
+        new: &'a [u8],
+    ) -> Result<Cow<'a, [u8]>, Error> {
+        if unread.is_empty() {
+            return Ok(new.into());
+        }
+        unread.keep(old.value, new).map(Cow::Owned).or_else(|cause| {
+            // A type may write fields that it never reads, as with `skip_deserializing`.
+            if Unread::between(old.value, &self.encode(&self.read(old)?)?).is_empty() {
+                return Ok(new.into());
+            }
+            let cure = "to remove the field on purpose, raise the store's version";
+            Err(self.error(ErrorKind::UnreadFields, format_args!("{cause}; {cure}")))
+        })
+    }
+
+    /// Also returns the fields that the upgrade did not read.
+    #[inline(never)]
+    fn upgrade(&self, entry: Entry<'_>) -> Result<(V, Unread), Error> {
+        let Entry { version, value } = entry;
+        if !self.accepted.contains(&version) {
+            let cause = format_args!(
+                "the entry is in version {version}, which code of version {} does not accept",
+                self.version
+            );
+            return Err(self.error(ErrorKind::Version, cause));
+        }
+        SavedState::read_with(version, value, self.upgrade).map_err(|cause| {
+            let cause = format_args!("cannot upgrade an entry of version {version}: {cause}");
+            self.error(ErrorKind::Decode, cause)
+        })
+    }
+
+    #[cold]
+    fn undecodable(&self, cause: codec::Error) -> Error {
+        self.error(ErrorKind::Decode, format_args!("cannot decode the entry: {cause}"))
+    }
+}
