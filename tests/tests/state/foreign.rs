@@ -114,6 +114,16 @@ fn what_plain_messagepack_cannot_hold_is_refused_with_its_path() {
 }
 
 #[test]
+fn a_large_state_for_c_is_compared_only_on_request() {
+    let (registry, plugin) = (Registry::new(), in_c("-DFIRST_FIELD"));
+    let state = json!({"first": 1, "second": "x".repeat(1 << 20)});
+    registry.load::<dyn Mirror>("it", saver(state)).unwrap();
+    let strict = patient().refuse_unread_fields(true);
+    assert_fails(registry.swap_with("it", &plugin, &strict), "`second`");
+    assert_eq!(registry.swap_with("it", &plugin, &patient()).unwrap().unread_fields, [""; 0]);
+}
+
+#[test]
 fn a_field_that_c_drops_is_named_in_the_watchers_event() {
     let (registry, (sender, events)) = (Arc::new(Registry::new()), mpsc::channel());
     registry.load::<dyn Mirror>("it", saver(json!({"first": 1, "second": 2}))).unwrap();

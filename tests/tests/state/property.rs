@@ -88,6 +88,26 @@ fn some_around_nothing_is_carried() {
 }
 
 #[test]
+fn a_vec_of_bytes_is_allocated_once_at_its_full_length() {
+    #[derive(Clone, Serialize, Deserialize)]
+    struct Capacity(Vec<u8>);
+
+    impl std::fmt::Debug for Capacity {
+        fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+            self.0.capacity().fmt(f)
+        }
+    }
+    assert_carried(Capacity(vec![200; (1 << 20) + 1]));
+}
+
+/// `SavedState` keeps the auto traits that it was released with.
+const _: () = {
+    use std::panic::{RefUnwindSafe, UnwindSafe};
+    const fn check<T: Copy + Send + Sync + Unpin + UnwindSafe + RefUnwindSafe>() {}
+    check::<objsys::SavedState<'_>>();
+};
+
+#[test]
 fn a_field_can_be_widened_or_made_optional() {
     let arrived = |carried: Result<(String, _), _>| carried.unwrap().0;
     assert_eq!(arrived(carry::<(u128, i64, Option<u8>)>((1_u8, 2_u128, 3_i8))), "(1, 2, Some(3))");

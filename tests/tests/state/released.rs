@@ -90,8 +90,8 @@ fn an_old_host_runs_a_new_plugin() {
     let expected = "\
         ordinary: config exact, argument exact, result exact, state exact\n\
         address: config exact, argument exact, result exact, state exact\n\
-        flattened address: config exact, argument exact, result error, state error\n\
-        tagged address: config exact, argument exact, result error, state exact\n\
+        flattened address: config error, argument exact, result error, state error\n\
+        tagged address: config error, argument exact, result error, state exact\n\
         some none: config error, argument error, result error, state error\n";
     assert_eq!(String::from_utf8_lossy(&output.stdout), expected);
 }

@@ -13,6 +13,9 @@ use crate::plugin::boundary::call::receive;
 use crate::plugin::boundary::codec::{self, Unread};
 use crate::plugin::boundary::failure::{Failure, accept};
 
+/// The size of the largest state that [`find_unread`] is given unasked. It about doubles the pause.
+const MAX_COMPARED: usize = 1 << 20;
+
 /// What there is to say of a state that has arrived.
 #[derive(Default)]
 pub struct Carried {
@@ -54,7 +57,14 @@ pub(super) fn config_for<'a>(
 }
 
 /// Saves `old`, whose state has the version `format`, and restores `new` from it.
-pub fn carry(old: &Version, new: &mut Candidate, format: u32) -> Result<Carried, CarryError> {
+///
+/// With `thorough`, it looks for unread fields even where that lengthens the pause a great deal.
+pub fn carry(
+    old: &Version,
+    new: &mut Candidate,
+    format: u32,
+    thorough: bool,
+) -> Result<Carried, CarryError> {
     let unread_fields = match (old.code.functions.codec.save, new.code.functions.codec.restore) {
         (Some(save), Some(restore)) => carry_exact(old, save, new, restore, format)?,
         (None, Some(restore)) => {
@@ -69,7 +79,9 @@ pub fn carry(old: &Version, new: &mut Candidate, format: u32) -> Result<Carried,
         }
         (_, None) => {
             let message = save_plain(old).map_err(save_error)?;
-            restore_plain(new, format, &message).map_err(CarryError::Restore)?
+            restore_plain(new, format, &message).map_err(CarryError::Restore)?;
+            let is_affordable = thorough || message.len() <= MAX_COMPARED;
+            is_affordable.then(|| find_unread(new, format, &message)).flatten().unwrap_or_default()
         }
     };
     Ok(Carried { unread_fields })
@@ -117,17 +129,21 @@ fn save_plain(version: &Version) -> Result<Vec<u8>, Failure> {
     unsafe { receive(|reply| save(version.object.this, reply)) }
 }
 
-/// Restores a class in C or of the first release, and returns the fields that it did not read.
+fn restore_plain(new: &mut Candidate, format: u32, message: &[u8]) -> Result<(), Failure> {
+    let (_, restore) = new.code.functions.transfer.ok_or_else(no_transfer)?;
+    // SAFETY: the instance and its code are alive, and only this candidate can reach them.
+    unsafe { accept(restore(new.object.this, format, Slice::new(message))) }.map(drop)
+}
+
+/// The fields of `message` that a class in C, or of the first release, did not read.
 ///
 /// Such a class cannot tell. So if it saves the same version of the state, it is asked to, and the
 /// two messages are compared.
-fn restore_plain(new: &mut Candidate, format: u32, message: &[u8]) -> Result<Vec<String>, Failure> {
-    let (_, restore) = new.code.functions.transfer.ok_or_else(no_transfer)?;
-    // SAFETY: the instance and its code are alive, and only this candidate can reach them.
-    unsafe { accept(restore(new.object.this, format, Slice::new(message))) }?;
-    let saves_the_same = new.code.state.as_ref().is_some_and(|state| state.version == format);
-    let echo = (saves_the_same && codec::has_fields(message)).then(|| save_plain(new).ok());
-    Ok(echo.flatten().map_or_else(Vec::new, |echo| Unread::between(message, &echo).paths(message)))
+fn find_unread(new: &Candidate, format: u32, message: &[u8]) -> Option<Vec<String>> {
+    if new.code.state.as_ref()?.version != format || !codec::has_fields(message) {
+        return None;
+    }
+    Some(Unread::between(message, &save_plain(new).ok()?).paths(message))
 }
 
 fn no_transfer() -> Failure {

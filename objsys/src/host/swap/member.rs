@@ -80,7 +80,7 @@ impl Member {
             return Ok(());
         };
         self.used = true;
-        let carried = carry(&self.old, &mut self.new, format);
+        let carried = carry(&self.old, &mut self.new, format, options.refuse_unread_fields);
         let fields = carried.map_err(|error| self.not_carried(error))?.unread_fields;
         if options.refuse_unread_fields && !fields.is_empty() {
             return Err(Error::UnreadFields {

@@ -1,5 +1,8 @@
 //! How the deserializer shows the parts of arrays, maps and variants.
 
+use std::any::type_name;
+use std::mem::{ManuallyDrop, transmute_copy};
+
 use serde::de::value::{BorrowedBytesDeserializer, BorrowedStrDeserializer};
 use serde::de::{self, DeserializeSeed, Deserializer, IntoDeserializer, Unexpected, Visitor};
 
@@ -69,9 +72,26 @@ impl<'de> de::SeqAccess<'de> for Elements<'_, 'de> {
 /// Shows bytes as a sequence of `u8`.
 #[inline]
 pub fn visit_bytes<'de, V: Visitor<'de>>(bytes: &[u8], visitor: V) -> Result<V::Value, Error> {
+    if let Some(vec) = copy_at_once::<V>(bytes) {
+        return Ok(vec);
+    }
     let mut left = 0;
     let result = visitor.visit_seq(Bytes { rest: bytes.iter(), left: &mut left });
     all_read(result, bytes.len(), left)
+}
+
+/// What `V` would return for these bytes, if it is serde's own visitor for a `Vec<u8>`.
+///
+/// That visitor pushes each byte, and trusts no length over 1 MiB. So it is slow, and its `Vec` is
+/// copied as it grows. If serde renames it, only this shortcut is lost, and a test says so.
+#[inline]
+fn copy_at_once<'de, V: Visitor<'de>>(bytes: &[u8]) -> Option<V::Value> {
+    let name = type_name::<V>();
+    let is_serdes = typeid::of::<V::Value>() == typeid::of::<Vec<u8>>()
+        && name.starts_with("serde_core::de::")
+        && name.ends_with("::VecVisitor<u8>");
+    // SAFETY: the type ids are equal, and `Vec<u8>` has no lifetime that they could have ignored.
+    is_serdes.then(|| unsafe { transmute_copy(&ManuallyDrop::new(bytes.to_vec())) })
 }
 
 /// The visitor is given this by value, so that its loop can keep the position in a register.

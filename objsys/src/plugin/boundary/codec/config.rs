@@ -7,13 +7,14 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::decode::Decoder;
-use super::error::Error;
+use super::error::{Error, notice_refused_address};
 use super::wire::{EXACT, NIL, Reader};
 use super::{Format, decode, encode};
 
 const EMPTY_MAP: u8 = 0x80;
 
 /// Encodes a configuration in both forms. `()` and `None` are no configuration at all.
+#[allow(dead_code, reason = "only a host gives a configuration")]
 pub fn encode_config(config: &(impl Serialize + ?Sized)) -> Result<Vec<u8>, String> {
     let mut both = Vec::new();
     encode::write(config, Format::Exact, &mut both)?;
@@ -54,7 +55,7 @@ pub fn decode_config<T: DeserializeOwned>(config: &[u8]) -> Result<T, String> {
 /// as its compact parts. Whichever form the message has is tried first.
 fn decode_either<T: DeserializeOwned>(config: &[u8]) -> Result<T, Error> {
     let mut first = Decoder::new(config);
-    first.read(config).or_else(|error| {
+    read_checked(&mut first, config).or_else(|error| {
         // From plain MessagePack, serde's buffer would drop such a number without an error.
         let Some(plain) = plain_config(config).ok().filter(|_| !first.notes.buffered_wide_number)
         else {
@@ -62,7 +63,16 @@ fn decode_either<T: DeserializeOwned>(config: &[u8]) -> Result<T, Error> {
         };
         let mut second = Decoder::new(plain);
         second.human_readable = !first.human_readable;
-        let value = second.read(plain).ok();
-        value.filter(|_| !second.notes.buffered_address || second.human_readable).ok_or(error)
+        read_checked(&mut second, plain).map_err(|_| error)
     })
+}
+
+/// Fails if serde's buffer could not read an address, even where serde would go on without it.
+fn read_checked<T: DeserializeOwned>(decoder: &mut Decoder<'_>, config: &[u8]) -> Result<T, Error> {
+    let (value, refused) = notice_refused_address(|| decoder.read(config));
+    let Some(offset) = decoder.notes.buffered_address.filter(|_| refused) else {
+        return value;
+    };
+    let advice = "serde cannot read an address in its compact form here; give it as text";
+    Err(Error::new(advice).at(offset).locate(config))
 }

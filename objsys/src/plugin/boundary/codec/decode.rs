@@ -22,8 +22,8 @@ pub struct Notes {
     /// The parts that the type read without saying what it expected, in ascending order. serde
     /// buffers values this way, and what becomes of them cannot be seen from here.
     pub buffered: Vec<Range<usize>>,
-    /// Whether those parts have something that may be a network address in its compact form.
-    pub buffered_address: bool,
+    /// The first value in those parts that may be a network address in its compact form.
+    pub buffered_address: Option<usize>,
     /// Whether they have a 128-bit number, which serde's buffer cannot hold.
     pub buffered_wide_number: bool,
 }
@@ -34,6 +34,7 @@ pub struct Decoder<'de> {
     pub(super) key_offset: usize,
     pub(super) depth: Depth,
     buffered_levels: usize,
+    exact: bool,
     pub human_readable: bool,
     /// Which compact addresses are given to serde's buffer as text.
     pub spell_out: Option<Addresses>,
@@ -43,12 +44,14 @@ pub struct Decoder<'de> {
 impl<'de> Decoder<'de> {
     #[inline]
     pub fn new(message: &'de [u8]) -> Self {
+        let exact = message.first() == Some(&EXACT);
         Self {
             reader: Reader::new(message),
             key_offset: usize::MAX,
             depth: Depth::new(),
             buffered_levels: 0,
-            human_readable: message.first() == Some(&EXACT),
+            exact,
+            human_readable: exact,
             spell_out: None,
             notes: Notes::default(),
         }
@@ -162,7 +165,7 @@ impl<'de> Decoder<'de> {
         if let [EXACT, extra::U128 | extra::I128, ..] = self.reader.rest() {
             self.notes.buffered_wide_number = true;
         }
-        if self.human_readable {
+        if self.exact {
             return Ok(None);
         }
         let mut reader = self.reader;
@@ -170,7 +173,7 @@ impl<'de> Decoder<'de> {
         else {
             return Ok(None);
         };
-        self.notes.buffered_address = true;
+        self.notes.buffered_address.get_or_insert(self.reader.offset());
         Ok(self.spell_out.map(|_| {
             self.reader = reader;
             address.to_string()

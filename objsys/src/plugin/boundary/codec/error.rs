@@ -1,6 +1,9 @@
 //! Why a value could not be encoded or decoded, and where in it.
 
+use std::cell::Cell;
 use std::fmt::{self, Display, Formatter};
+
+use serde::de::{self, Expected, Unexpected};
 
 use super::path;
 
@@ -72,8 +75,28 @@ impl serde::ser::Error for Error {
     }
 }
 
-impl serde::de::Error for Error {
+thread_local! {
+    static ADDRESS_REFUSED: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Also returns whether one of std's addresses was given its compact form where it wanted text.
+/// That is seen even if serde discards the error, as it does for a flattened `Option`.
+pub(super) fn notice_refused_address<R>(decode: impl FnOnce() -> R) -> (R, bool) {
+    let outer = ADDRESS_REFUSED.replace(false);
+    (decode(), ADDRESS_REFUSED.replace(outer))
+}
+
+impl de::Error for Error {
     fn custom<T: Display>(message: T) -> Self {
         Self::new(message)
+    }
+
+    #[cold]
+    fn invalid_type(found: Unexpected<'_>, expected: &dyn Expected) -> Self {
+        let expected = expected.to_string();
+        if matches!(found, Unexpected::Seq | Unexpected::Map) && expected.ends_with(" address") {
+            ADDRESS_REFUSED.set(true);
+        }
+        Self::new(format_args!("invalid type: {found}, expected {expected}"))
     }
 }

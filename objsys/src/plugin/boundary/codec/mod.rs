@@ -9,8 +9,6 @@
 //! gain a field. The binary ones that are, write `Some(None)` as `None` or a `Vec<u8>` byte by byte,
 //! and none of them would also read and write the released bytes.
 
-#![allow(dead_code, reason = "a build without stores or a host uses only a part")]
-
 mod access;
 mod address;
 mod byte;
@@ -75,6 +73,7 @@ pub fn decode<T: DeserializeOwned>(message: &[u8]) -> Result<T, Error> {
 }
 
 /// Whether a message has a map anywhere in it.
+#[allow(dead_code, reason = "only a host compares two states")]
 pub fn has_fields(message: &[u8]) -> bool {
     let mut reader = wire::Reader::new(message);
     std::iter::from_fn(|| reader.token().ok()).any(|token| matches!(token, wire::Token::Map(1..)))

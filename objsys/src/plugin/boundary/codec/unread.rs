@@ -103,6 +103,7 @@ impl Unread {
     }
 
     /// The fields of `sent` that are missing from `echo`, which its reader wrote afterwards.
+    #[allow(dead_code, reason = "only a host compares two states")]
     pub fn between(sent: &[u8], echo: &[u8]) -> Self {
         let found = compare(sent, echo, std::slice::from_ref(&(0..sent.len())));
         Self(found.unwrap_or_default().dropped)
@@ -136,7 +137,7 @@ pub fn decode_noting_unread<T: Serialize + DeserializeOwned>(
 pub fn decode_whole<T: Serialize + DeserializeOwned>(message: &[u8]) -> Result<T, Error> {
     let mut decoder = Decoder::new(message);
     let result = decoder.read(message);
-    if !decoder.notes.buffered_address {
+    if decoder.notes.buffered_address.is_none() {
         return result;
     }
     look_into_buffer(message, result, decoder.notes).map(|(value, _)| value)
@@ -150,8 +151,11 @@ fn look_into_buffer<T: Serialize + DeserializeOwned>(
     result: Result<T, Error>,
     notes: Notes,
 ) -> Result<(T, Unread), Error> {
-    let retries =
-        if notes.buffered_address { &[Addresses::Named, Addresses::All][..] } else { &[] };
+    let retries = if notes.buffered_address.is_some() {
+        &[Addresses::Named, Addresses::All][..]
+    } else {
+        &[]
+    };
     let mut best = result.map(|value| {
         let dropped = echo(message, &value, &notes).unwrap_or_default().dropped;
         (value, notes.skipped, dropped)
