@@ -1,0 +1,29 @@
+#!/usr/bin/env bash
+# Runs `cargo ARGS` for x86_64-pc-windows-gnu. Programs and tests run under wine.
+# shellcheck source=.ci/platforms/common.sh
+source "$(dirname "$0")/common.sh"
+
+target=x86_64-pc-windows-gnu
+export WINEPREFIX=$state/wine WINEDEBUG=${WINEDEBUG:--all,err+module}
+# No Mono or Gecko to download, and no debugger to wait for after a crash.
+export WINEDLLOVERRIDES='mscoree,mshtml=;winedbg.exe=d'
+
+# Rust's std imports ProcessPrng, which wine 8.0 lacks. Without it every program exits with 53.
+make_prefix() {
+    wineboot -i >&2
+    local dll=$WINEPREFIX/drive_c/windows/system32/bcryptprimitives.dll
+    [[ -e $dll ]] || x86_64-w64-mingw32-gcc -shared -O2 -o "$dll" -x c - -ladvapi32 <<'C'
+#include <windows.h>
+#include <ntsecapi.h>
+__declspec(dllexport) BOOL WINAPI ProcessPrng(PBYTE data, SIZE_T size) { return RtlGenRandom(data, size); }
+C
+}
+
+apt_install gcc-mingw-w64-x86-64-win32 wine wine64
+use_debian_rust
+once std-windows build_std $target 2
+once prefix make_prefix
+
+export CARGO_BUILD_TARGET=$target CARGO_TARGET_X86_64_PC_WINDOWS_GNU_RUNNER=wine
+export TARGET_CC=x86_64-w64-mingw32-gcc
+exec cargo "$@"
