@@ -1,17 +1,29 @@
 //! Everything that differs between operating systems. Nothing above this module names one.
 //!
 //! Each system has a folder, which is chosen here and provides the items that are imported below.
-//! A system with no tuned path takes its `Rseq` from `no_rseq.rs`, and its `register_barrier`
-//! returns `false`. The portable path needs only the CPU numbers, the clock and the thread's id, and
-//! is correct whatever CPU numbers it is given.
+//! A system with no tuned path takes `no_rseq.rs` and `no_barrier.rs`. The portable path needs only
+//! the CPU numbers, the clock and the thread's id, and is correct whatever CPU numbers it is given.
+//!
+//! `--cfg objsys_plain` makes Linux use the folder for other Unix systems, to test it.
+
+#[cfg(unix)]
+mod posix;
 
 cfg_select! {
-    target_os = "linux" => {
+    all(target_os = "linux", not(objsys_plain)) => {
         mod linux;
         use linux as system;
     }
+    unix => {
+        mod unix;
+        use unix as system;
+    }
+    windows => {
+        mod windows;
+        use windows as system;
+    }
     _ => {
-        compile_error!("generations supports only Linux");
+        compile_error!("generations supports only Unix systems and Windows");
     }
 }
 

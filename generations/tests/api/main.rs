@@ -1,15 +1,20 @@
 //! The public API, as its users see it. Most tests run on both paths.
 
 mod deferring;
+mod executor;
+#[cfg(target_os = "linux")]
 mod os;
+#[cfg(target_os = "linux")]
 mod process;
 mod stalls;
 mod structures;
 mod waiting;
 
+use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
+use std::{env, thread};
 
 use generations::{Builder, Domain};
 
@@ -28,8 +33,25 @@ fn eventually(mut condition: impl FnMut() -> bool) {
     let start = Instant::now();
     while !condition() {
         assert!(start.elapsed() < LONG, "it never happened");
-        std::thread::sleep(Duration::from_micros(200));
+        thread::sleep(Duration::from_micros(200));
     }
+}
+
+/// Runs the calling test again in a process of its own, and `test` only there.
+fn isolated(environment: &[(&str, &str)], test: impl FnOnce()) {
+    const DONE: &str = "the isolated test finished";
+    if env::var_os("GENERATIONS_TEST_ISOLATED").is_some() {
+        test();
+        return println!("{DONE}");
+    }
+    let output = Command::new(env::current_exe().unwrap())
+        .args(["--exact", thread::current().name().unwrap(), "--nocapture"])
+        .env("GENERATIONS_TEST_ISOLATED", "1")
+        .envs(environment.iter().copied())
+        .output()
+        .unwrap();
+    let printed = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+    assert!(output.status.success() && printed.contains(DONE), "{}\n{printed}", output.status);
 }
 
 /// Counts how many of its tokens have been dropped.

@@ -1,31 +1,13 @@
 //! What can happen to a process: fork, seccomp, signals, exit, and a libc without rseq.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::process::Command;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{LazyLock, mpsc};
 use std::{env, fs, thread};
 
 use generations::{Cell, Domain, List, Path, WaitError};
 
-use crate::{BRIEF, Drops, LONG, eventually, on_both_paths, os};
-
-/// Runs the calling test again in a process of its own, and `test` only there.
-pub fn isolated(environment: &[(&str, &str)], test: impl FnOnce()) {
-    const DONE: &str = "the isolated test finished";
-    if env::var_os("GENERATIONS_TEST_ISOLATED").is_some() {
-        test();
-        return println!("{DONE}");
-    }
-    let output = Command::new(env::current_exe().unwrap())
-        .args(["--exact", thread::current().name().unwrap(), "--nocapture"])
-        .env("GENERATIONS_TEST_ISOLATED", "1")
-        .envs(environment.iter().copied())
-        .output()
-        .unwrap();
-    let printed = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
-    assert!(output.status.success() && printed.contains(DONE), "{}\n{printed}", output.status);
-}
+use crate::{BRIEF, Drops, LONG, eventually, executor, isolated, on_both_paths, os};
 
 /// The same results are due on every path.
 fn works(domain: &Domain) {
@@ -54,7 +36,7 @@ fn the_path_is_tuned_wherever_it_can_be() {
             && libc::syscall(libc::SYS_membarrier, 0, 0, 0) > 0
     };
     let forced = env::var("GENERATIONS_PATH").as_deref() == Ok("portable");
-    let tuned = cfg!(target_arch = "x86_64") && available && !forced;
+    let tuned = cfg!(all(target_arch = "x86_64", not(objsys_plain))) && available && !forced;
     assert_eq!(Domain::new().path().to_string(), if tuned { "tuned" } else { "portable" });
 }
 
@@ -115,7 +97,7 @@ fn seccomp_refuses_the_substitute_too_and_nothing_is_freed() {
         if domain.path() == Path::Portable {
             return works(&domain);
         }
-        assert_eq!(os::block_on(domain.grace_period()), Err(WaitError::Refused));
+        assert_eq!(executor::block_on(domain.grace_period()), Err(WaitError::Refused));
         assert_eq!(domain.synchronize_timeout(LONG), Err(WaitError::Refused));
         domain.defer(drops.callback());
         assert_eq!((domain.barrier_timeout(LONG), drops.count()), (Err(WaitError::Refused), 0));
@@ -192,7 +174,7 @@ fn after_fork_reads_work_and_waits_fail_clearly() {
                     let forked = Err(WaitError::Forked);
                     assert_eq!(domain.synchronize_timeout(LONG), forked);
                     assert_eq!(domain.barrier_timeout(LONG), forked);
-                    assert_eq!(os::block_on(domain.grace_period()), forked);
+                    assert_eq!(executor::block_on(domain.grace_period()), forked);
                     assert_eq!(domain.grace_period().has_ended(), Err(WaitError::Forked));
                     assert!(catch_unwind(AssertUnwindSafe(|| domain.synchronize())).is_err());
                     let lock_lost = || drop(list.find_locked(&domain.enter(), |&value| value == 1));

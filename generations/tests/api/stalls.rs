@@ -7,7 +7,7 @@ use std::time::Duration;
 use generations::{Domain, WaitError};
 use tracing::{Event, Level, Metadata, Subscriber, span};
 
-use crate::{BRIEF, LONG, eventually, on_both_paths, os};
+use crate::{BRIEF, LONG, eventually, isolated, on_both_paths};
 
 const SOON: Duration = Duration::from_millis(5);
 
@@ -15,10 +15,16 @@ const SOON: Duration = Duration::from_millis(5);
 fn reports_give_the_cpu_the_count_and_the_age_at_widening_intervals() {
     on_both_paths(|builder| {
         let (send, reports) = mpsc::channel();
+        let (builder, cpu) = cfg_select! {
+            all(target_os = "linux", not(objsys_plain)) => {
+                (builder, *crate::os::allowed_cpus().last().unwrap())
+            }
+            _ => { (builder.cpu_slots(1), 0) }
+        };
         let domain = builder.stall_after(SOON).on_stall(move |stall| _ = send.send(*stall)).build();
-        let cpu = *os::allowed_cpus().last().unwrap();
         let enter = || {
-            os::pin(0, cpu);
+            #[cfg(all(target_os = "linux", not(objsys_plain)))]
+            crate::os::pin(0, cpu);
             [domain.enter(), domain.enter(), domain.enter()]
         };
         let guards = thread::scope(|scope| scope.spawn(enter).join().unwrap());
@@ -83,7 +89,7 @@ impl Subscriber for Warnings {
 
 #[test]
 fn a_stall_is_a_tracing_warning() {
-    crate::process::isolated(&[], || {
+    isolated(&[], || {
         let subscriber = Warnings::default();
         let warnings = Arc::clone(&subscriber.0);
         tracing::subscriber::set_global_default(subscriber).unwrap();

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use generations::{Cell, Domain, WaitError};
 
-use crate::{BRIEF, Drops, LONG, Token, eventually, on_both_paths, os};
+use crate::{BRIEF, Drops, LONG, Token, eventually, executor, on_both_paths};
 
 const TIMED_OUT: Result<(), WaitError> = Err(WaitError::TimedOut);
 
@@ -26,7 +26,9 @@ fn nested_guards_end_in_any_order() {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
 fn a_guard_may_end_on_another_thread_and_cpu() {
+    use crate::os;
     on_both_paths(|builder| {
         let (domain, cpus) = (builder.build(), os::allowed_cpus());
         for (&from, &to) in cpus.iter().zip(cpus.iter().rev()).take(4) {
@@ -111,7 +113,7 @@ fn a_future_is_woken_when_the_guard_ends() {
         assert!(period.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
         let mut guard = Some(guard);
         // The new waker replaces the old one, and only then does the guard end.
-        let outcome = os::block_on(std::future::poll_fn(|context| {
+        let outcome = executor::block_on(std::future::poll_fn(|context| {
             let outcome = period.as_mut().poll(context);
             guard.take();
             outcome

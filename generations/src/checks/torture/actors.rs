@@ -1,8 +1,6 @@
 //! The threads of the torture test.
 
-use std::cell::Cell;
 use std::collections::VecDeque;
-use std::ptr;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicU64};
 use std::sync::{Arc, Mutex, mpsc};
@@ -11,7 +9,8 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::os;
+use super::disturb::{self, Reader};
+use super::executor;
 use super::structures::Structures;
 use crate::{Domain, Guard, WaitError};
 
@@ -61,17 +60,6 @@ pub(super) struct Torture {
     frees: bool,
 }
 
-thread_local!(static READING_FOR: Cell<*const Torture> = const { Cell::new(ptr::null()) });
-
-extern "C" fn read_in_handler(_: libc::c_int) {
-    // SAFETY: a reader clears the pointer before its torture ends.
-    if let Some(torture) = unsafe { READING_FOR.get().as_ref() } {
-        let guard = torture.domain.enter();
-        torture.inspect(torture.element(&guard));
-        torture.count(Event::Signal);
-    }
-}
-
 fn delay(random: &mut Rng) {
     match random.u32(..2_000) {
         0 if random.u32(..10) == 0 => thread::sleep(Duration::from_micros(random.u64(..3_000))),
@@ -104,28 +92,27 @@ impl Torture {
             for _ in 0..READERS {
                 let (mut random, started) = (seeds.fork(), started.clone());
                 scope.spawn(move || {
-                    READING_FOR.set(self);
-                    started.send(os::thread_id()).unwrap();
-                    while !stop_reading.load(Relaxed) {
-                        self.read(&mut random, mailbox);
-                        self.expect(structures.read(&mut random, delay));
-                        if random.u32(..16) == 0 {
-                            thread::yield_now(); // Or rounds would be as rare as time slices.
+                    disturb::as_reader(self, |reader| {
+                        started.send(reader).unwrap();
+                        while !stop_reading.load(Relaxed) {
+                            self.read(&mut random, mailbox);
+                            self.expect(structures.read(&mut random, delay));
+                            if random.u32(..16) == 0 {
+                                thread::yield_now(); // Or rounds would be as rare as time slices.
+                            }
                         }
-                    }
-                    READING_FOR.set(ptr::null());
+                    });
                     mailbox.lock().unwrap().take();
                 });
             }
-            let (readers, cpus): (Vec<_>, _) =
-                (readers.iter().take(READERS).collect(), os::allowed_cpus());
+            let readers: Vec<Reader> = readers.iter().take(READERS).collect();
             let aging = Mutex::default();
             let actors: [&(dyn Fn(&mut Rng) + Sync); _] = [
                 &|random| self.update(random, &aging),
                 &|random| self.wait_too(random),
                 &|random| self.wait_too(random),
                 &|random| self.defer_and_check_barrier(random),
-                &|random| self.disturb(random, &readers, &cpus),
+                &|random| disturb::once(self, random, &readers),
                 &|random| self.change(random, structures),
                 &|random| self.change(random, structures),
             ];
@@ -156,7 +143,7 @@ impl Torture {
         self.free(AtomicPtr::new(self.current.load(Relaxed)));
     }
 
-    fn count(&self, event: Event) {
+    pub(super) fn count(&self, event: Event) {
         self.events[event as usize].fetch_add(1, Relaxed);
     }
 
@@ -180,6 +167,13 @@ impl Torture {
         if element.load(Relaxed) > 1 {
             self.too_old.store(true, Relaxed);
         }
+    }
+
+    #[cfg(target_os = "linux")]
+    pub(super) fn read_in_handler(&self) {
+        let guard = self.domain.enter();
+        self.inspect(self.element(&guard));
+        self.count(Event::Signal);
     }
 
     fn free(&self, element: AtomicPtr<Element>) {
@@ -228,7 +222,7 @@ impl Torture {
         let domain = &self.domain;
         match random.u32(..6) {
             0 => self.waited(domain.grace_period().wait(PATIENCE)),
-            1 => self.waited(os::block_on(domain.grace_period())),
+            1 => self.waited(executor::block_on(domain.grace_period())),
             2 => {
                 let period = domain.grace_period();
                 while period.has_ended() == Ok(false) {
@@ -290,15 +284,6 @@ impl Torture {
         });
         self.count(if flood { Event::Flood } else { Event::Barrier });
         thread::sleep(Duration::from_millis(random.u64(..20)));
-    }
-
-    fn disturb(&self, random: &mut Rng, readers: &[libc::pid_t], cpus: &[usize]) {
-        readers.iter().for_each(|&reader| os::interrupt(reader, read_in_handler));
-        if random.u32(..4) == 0 {
-            os::pin(readers[random.usize(..readers.len())], cpus[random.usize(..cpus.len())]);
-            self.count(Event::Migration);
-        }
-        thread::sleep(Duration::from_micros(random.u64(..100)));
     }
 
     fn change(&self, random: &mut Rng, structures: &Structures) {

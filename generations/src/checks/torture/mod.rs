@@ -6,6 +6,11 @@
 //! `TORTURE_SECONDS` sets the length of each run, and `TORTURE_SEED` its random choices.
 
 mod actors;
+#[cfg_attr(not(target_os = "linux"), path = "undisturbed.rs")]
+mod disturb;
+#[path = "../../../tests/api/executor.rs"]
+mod executor;
+#[cfg(target_os = "linux")]
 #[path = "../../../tests/api/os.rs"]
 mod os;
 mod structures;
@@ -50,7 +55,9 @@ fn survives(domain: Domain) {
     let torture = Torture::new(domain, true);
     torture.run(seed, || {
         let elapsed = start.elapsed().as_secs_f64();
-        let covered = torture.events.iter().all(|count| count.load(Relaxed) >= 3);
+        let covered = Event::ALL.into_iter().all(|event| {
+            torture.events[event as usize].load(Relaxed) >= 3 || !disturb::can_cause(event)
+        });
         covered && elapsed >= seconds
     });
     let counts = Event::ALL.map(|event| (event, torture.events[event as usize].load(Relaxed)));
@@ -80,6 +87,7 @@ fn with_unused_slots_and_no_yielding() {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
 fn with_seccomp_refusing_membarrier_later() {
     let domain = builder(false).build();
     let filtered = thread::spawn(|| {
@@ -96,7 +104,7 @@ fn catches_broken_variants() {
         [Flaw::OneAdvance, Flaw::SkipCpu].into_iter().flat_map(|flaw| [(flaw, false), (flaw, true)])
     {
         let mut builder = broken(builder(portable), flaw);
-        if !os::allowed_cpus().contains(&0) {
+        if !disturb::runs_on_cpu_0() {
             builder = builder.cpu_slots(1); // Slot 0 is the one that is skipped.
         }
         let start = Instant::now();
