@@ -114,10 +114,11 @@ fn open(path: &Path) -> Result<Plugin, objsys::OpenError> {
     unsafe { Plugin::open(path) }
 }
 
-/// The kernel's own count, to check the registry's against.
+/// The kernel's own count, to check the registry's against. It leaves out code that is not from a
+/// file, such as the loader's reusable stubs.
 fn executable_mappings() -> io::Result<usize> {
     Ok(fs::read_to_string("/proc/self/maps")?
         .lines()
-        .filter(|line| line.contains(" r-xp "))
+        .filter(|line| line.contains(" r-xp ") && line.contains('/'))
         .count())
 }
