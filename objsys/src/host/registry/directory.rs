@@ -1,6 +1,7 @@
 //! Finding objects by name, for the host and for plugins.
 
 use std::borrow::Borrow;
+use std::cell::RefCell;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
@@ -13,6 +14,18 @@ use crate::host::source::share_lookup;
 use crate::plugin::boundary::failure::Failure;
 use crate::plugin::boundary::interface::InterfaceInfo;
 use crate::plugin::boundary::shared::Reference;
+
+thread_local! {
+    /// Is set during [`missed_by`].
+    static MISSED: RefCell<Option<Vec<String>>> = const { RefCell::new(None) };
+}
+
+/// Runs `work`, and also returns the names that constructors looked up in vain on this thread.
+#[allow(dead_code, reason = "only the watcher, which is optional, uses it")]
+pub fn missed_by<T>(work: impl FnOnce() -> T) -> (T, Vec<String>) {
+    let outer = MISSED.replace(Some(Vec::new()));
+    (work(), MISSED.replace(outer).unwrap_or_default())
+}
 
 #[derive(Default)]
 pub struct Names(DashSet<Named>);
@@ -77,7 +90,10 @@ impl Names {
 
     /// Finds an object for a caller in a plugin, which has only a description of its interface.
     fn look_up(&self, name: &str, description: &[u8]) -> Result<Reference, Error> {
-        let slot = self.find(name)?;
+        let slot = self.find(name).inspect_err(|_| {
+            _ = MISSED
+                .try_with(|missed| missed.borrow_mut().as_mut().map(|it| it.push(name.to_owned())));
+        })?;
         if slot.interface.description != description {
             check(&slot, &manifest::read_interfaces(description).map_err(|it| unfit(&slot, it))?)?;
         }

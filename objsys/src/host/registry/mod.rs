@@ -3,7 +3,7 @@
 mod builder;
 mod class;
 mod core;
-mod directory;
+pub(crate) mod directory;
 mod retirement;
 mod status;
 
@@ -196,6 +196,11 @@ impl Registry {
     /// Whether calls take the tuned path or the portable one.
     pub fn path(&self) -> generations::Path {
         self.0.runtime.domain.path()
+    }
+
+    #[allow(dead_code, reason = "only the watcher, which is optional, uses it")]
+    pub(crate) fn contains(&self, name: &str) -> bool {
+        self.0.names.contains(name)
     }
 
     fn job(

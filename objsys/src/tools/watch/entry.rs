@@ -11,6 +11,7 @@ use super::event::WatchEvent;
 use super::install::Installer;
 use super::route;
 use crate::host::error::Error;
+use crate::host::registry::directory::missed_by;
 use crate::host::sys::file::Revision;
 use crate::host::wait::after;
 
@@ -55,11 +56,24 @@ pub struct Entry {
     serving: Option<u64>,
     /// The last refusal, so that a late notification does not repeat it.
     refused: Option<(Stamp, String)>,
+    /// The objects that the refused build's constructor looked for and did not find.
+    needs: Vec<String>,
+    /// Its refusal, which is kept back while another file may yet supply one of those.
+    unreported: Option<(Stamp, Error)>,
 }
 
 impl Entry {
     pub fn new(object: String, path: PathBuf) -> Self {
-        Self { object, path, seen: None, next: None, serving: None, refused: None }
+        Self {
+            object,
+            path,
+            seen: None,
+            next: None,
+            serving: None,
+            refused: None,
+            needs: Vec::new(),
+            unreported: None,
+        }
     }
 
     pub fn due(&self) -> Option<Instant> {
@@ -90,6 +104,7 @@ impl Entry {
         if before == Some(sight) {
             return;
         }
+        self.needs.clear();
         let install = Task::Install { retry: FIRST_RETRY };
         let (delay, task) = match sight {
             (Stamp::Missing, _) if before.is_none() => (Duration::ZERO, Task::ReportMissing),
@@ -122,7 +137,27 @@ impl Entry {
         }
     }
 
+    /// Tries a refused build again if an object that it needs has come, and returns whether it did.
+    pub fn resume(&mut self, monitor: &Monitor, installer: &Installer) -> bool {
+        let is_supplied = self.needs.iter().any(|name| installer.has_object(name));
+        if is_supplied {
+            self.install(monitor, installer, FIRST_RETRY);
+        }
+        is_supplied
+    }
+
+    pub fn report_refusal(&mut self, installer: &Installer) {
+        let Some((stamp, error)) = self.unreported.take() else { return };
+        let refusal = Some((stamp, error.to_string()));
+        if self.refused != refusal {
+            self.refused = refusal;
+            let (object, path) = (self.object.clone(), self.path.clone());
+            installer.report(WatchEvent::Refused { object, path, error });
+        }
+    }
+
     fn install(&mut self, monitor: &Monitor, installer: &Installer, retry: Duration) {
+        (self.needs, self.unreported) = (Vec::new(), None);
         let build = installer.options.open.snapshot(&self.path);
         let sight = self.glance(monitor);
         if self.seen != Some(sight) {
@@ -134,7 +169,8 @@ impl Entry {
             if fingerprint == self.serving {
                 return Ok(None);
             }
-            let event = installer.install(&self.object, &self.path, build)?;
+            let (event, missed) = missed_by(|| installer.install(&self.object, &self.path, build));
+            let event = event.inspect_err(|_| self.needs = missed)?;
             self.serving = fingerprint;
             Ok(Some(event))
         });
@@ -149,14 +185,9 @@ impl Entry {
                     let longer = LONGEST_RETRY.min(2 * retry);
                     self.next = Some((after(retry), Task::Install { retry: longer }));
                 }
-                let refusal = Some((sight.0, error.to_string()));
-                if self.refused != refusal {
-                    self.refused = refusal;
-                    installer.report(WatchEvent::Refused {
-                        object: self.object.clone(),
-                        path: self.path.clone(),
-                        error,
-                    });
+                self.unreported = Some((sight.0, error));
+                if self.needs.is_empty() {
+                    self.report_refusal(installer);
                 }
             }
         }

@@ -60,6 +60,10 @@ impl Installer {
         }
     }
 
+    pub fn has_object(&self, name: &str) -> bool {
+        self.registry.upgrade().is_some_and(|registry| registry.contains(name))
+    }
+
     /// Returns whether there was such an object.
     pub fn unload(&self, object: &str) -> bool {
         let registry = self.registry.upgrade();

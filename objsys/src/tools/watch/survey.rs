@@ -96,6 +96,16 @@ impl Survey {
             entry.look(&self.monitor, self.installer.options.settle);
             entry.act(&self.monitor, &self.installer);
         }
+        // A chain of files that need each other takes a pass for each link.
+        for _ in 0..self.entries.len() {
+            let resume = |entry: &mut Entry| entry.resume(&self.monitor, &self.installer);
+            if self.monitor.is_stopped()
+                || self.entries.values_mut().map(resume).filter(|it| *it).count() == 0
+            {
+                break;
+            }
+        }
+        self.entries.values_mut().for_each(|entry| entry.report_refusal(&self.installer));
     }
 
     fn interest(&self) -> Interest {
