@@ -2,6 +2,7 @@
 
 mod debian;
 mod rack;
+mod redis;
 mod server;
 
 use std::path::{Path, PathBuf};

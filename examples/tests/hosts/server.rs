@@ -9,16 +9,17 @@ use std::sync::mpsc::{self, Receiver};
 use std::thread;
 use std::time::Duration;
 
-const PATIENCE: Duration = Duration::from_secs(60);
+pub const PATIENCE: Duration = Duration::from_secs(60);
 
-struct Server {
+/// An example that watches a plugin and listens on loopback.
+pub struct Server {
     child: Child,
     lines: Receiver<String>,
 }
 
 impl Server {
-    fn start(plugin: &Path) -> Self {
-        let mut command = Command::new(crate::example("server"));
+    pub fn start(example: &str, plugin: &Path) -> Self {
+        let mut command = Command::new(crate::example(example));
         command.arg(plugin).args(["--port", "0"]);
         let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
         let (output, (said, lines)) = (child.stdout.take().unwrap(), mpsc::channel());
@@ -29,7 +30,7 @@ impl Server {
     }
 
     /// The rest of its next line, which must begin with `words`.
-    fn says(&self, words: &str) -> String {
+    pub fn says(&self, words: &str) -> String {
         let line = self.lines.recv_timeout(PATIENCE).expect(words);
         line.strip_prefix(words).expect(&line).into()
     }
@@ -69,7 +70,7 @@ fn new_builds_go_in_with_the_count_and_no_request_fails() {
         fs::rename(file.with_extension("new"), &file).unwrap();
     };
     install(&first);
-    let server = Server::start(&file);
+    let server = Server::start("server", &file);
     server.says("loaded `site`");
     let address = server.says("serving on http://");
     assert_eq!(ask(&address, "GET /a", 200), "Welcome to /a, visitor 1\n");
