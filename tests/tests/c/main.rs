@@ -4,6 +4,7 @@ mod agent;
 mod frozen;
 mod headers;
 mod inspection;
+mod inventory;
 mod kinds;
 mod layouts;
 mod manifests;
