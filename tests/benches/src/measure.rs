@@ -4,16 +4,51 @@ use std::process::Command;
 use std::sync::Barrier;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::thread;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use crossbeam_utils::CachePadded;
 
 use crate::sys;
 
-/// Takes one sample of each of `contenders`, `rounds` times over, and returns their medians.
-/// One more round comes first, to warm up, and each round starts with a different contender.
-pub fn in_turn(rounds: usize, contenders: &[&dyn Fn() -> f64]) -> Vec<f64> {
+/// One figure, as several runs gave it.
+#[derive(Clone)]
+pub struct Runs(Vec<f64>);
+
+impl FromIterator<f64> for Runs {
+    fn from_iter<I: IntoIterator<Item = f64>>(figures: I) -> Self {
+        Self(Vec::from_iter(figures))
+    }
+}
+
+impl FromIterator<Duration> for Runs {
+    /// In nanoseconds.
+    fn from_iter<I: IntoIterator<Item = Duration>>(times: I) -> Self {
+        times.into_iter().map(|time| time.as_nanos() as f64).collect()
+    }
+}
+
+impl Runs {
+    pub fn median(&self) -> f64 {
+        median(&mut self.0.clone())
+    }
+
+    /// Each run's figure, divided by `peer`'s in the same run.
+    pub fn over(&self, peer: &Self) -> Self {
+        self.0.iter().zip(&peer.0).map(|(ours, theirs)| ours / theirs).collect()
+    }
+
+    /// The median, and then the range.
+    pub fn show(&self, unit: impl Fn(f64) -> String) -> String {
+        let [least, most] = [f64::min, f64::max].map(|pick| self.0.iter().copied().reduce(pick));
+        let [least, most] = [least, most].map(|figure| unit(figure.expect("there was a run")));
+        format!("{} ({least} to {most})", unit(self.median()))
+    }
+}
+
+/// Takes one sample of each of `contenders`, `rounds` times over. One more round comes first, to
+/// warm up, and each round starts with a different contender.
+pub fn each_in_turn(rounds: usize, contenders: &[&dyn Fn() -> f64]) -> Vec<Runs> {
     let mut samples = vec![Vec::new(); contenders.len()];
     for round in 0..=rounds {
         for turn in 0..contenders.len() {
@@ -21,7 +56,18 @@ pub fn in_turn(rounds: usize, contenders: &[&dyn Fn() -> f64]) -> Vec<f64> {
             samples[index].push(contenders[index]());
         }
     }
-    samples.iter_mut().map(|samples| median(&mut samples[1..])).collect()
+    samples.into_iter().map(|samples| samples.into_iter().skip(1).collect()).collect()
+}
+
+/// [`each_in_turn`], for a fixed number of contenders.
+pub fn runs_in_turn<const N: usize>(rounds: usize, contenders: [&dyn Fn() -> f64; N]) -> [Runs; N] {
+    let mut runs = each_in_turn(rounds, &contenders).into_iter();
+    contenders.map(|_| runs.next().expect("one for each"))
+}
+
+/// The medians of [`each_in_turn`].
+pub fn in_turn(rounds: usize, contenders: &[&dyn Fn() -> f64]) -> Vec<f64> {
+    each_in_turn(rounds, contenders).iter().map(Runs::median).collect()
 }
 
 pub fn median(samples: &mut [f64]) -> f64 {

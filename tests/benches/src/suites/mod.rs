@@ -5,10 +5,12 @@ mod call;
 mod defer;
 mod grace;
 mod leftovers;
+mod redis;
 mod routes;
 mod server;
 mod slots;
 mod state;
+mod stores;
 mod swaps;
 mod unloading;
 mod values;
@@ -30,6 +32,8 @@ pub const ALL: &[Suite] = &[
     swaps::SUITE,
     busy::SUITE,
     state::SUITE,
+    stores::SUITE,
+    redis::SUITE,
     server::SUITE,
     grace::SUITE,
     defer::SUITE,
@@ -39,5 +43,11 @@ pub const ALL: &[Suite] = &[
     leftovers::SUITE,
 ];
 
-pub const PROBES: &[Probe] =
-    &[call::COUNTED, swaps::BYTES, defer::PEAK_MEMORY, state::BYTES_MEMORY, state::MAP_MEMORY];
+pub const PROBES: &[Probe] = &[
+    call::COUNTED,
+    swaps::BYTES,
+    defer::PEAK_MEMORY,
+    state::BYTES_MEMORY,
+    state::MAP_MEMORY,
+    stores::BYTES,
+];

@@ -13,7 +13,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::Suite;
-use crate::measure::{Probe, in_fresh_process, median};
+use crate::measure::{Probe, Runs, in_fresh_process};
 use crate::report::{Report, Target, duration, ratio};
 use crate::sys;
 
@@ -151,29 +151,21 @@ fn memory<T: State>(make: impl FnOnce() -> T) -> Result<f64> {
     Ok((sys::peak_memory()? - before) / size)
 }
 
-/// The median, and then the range.
-fn spread(mut samples: Vec<f64>, show: fn(f64) -> String) -> (f64, String) {
-    let middle = median(&mut samples);
-    let (least, most) = (samples[0], samples[samples.len() - 1]);
-    (middle, format!("{} ({} to {})", show(middle), show(least), show(most)))
-}
-
 fn pause_row<T: State>(name: &str, state: &T) -> Result<Vec<String>> {
     let (mut pauses, mut peers) = (Vec::new(), Vec::new());
     for _ in 0..RUNS {
         peers.push(postcard(state)?);
         pauses.push(pause(state)?);
     }
-    let ratios = pauses.iter().zip(&peers).map(|(pause, peer)| pause / peer).collect();
-    let (ratio, shown) = spread(ratios, ratio);
-    let [pause, peer] = [pauses, peers].map(|samples| spread(samples, duration).1);
-    Ok(vec![name.into(), pause, peer, shown, Target::AtMost(2.0).judge(ratio)])
+    let [pauses, peers] = [pauses, peers].map(Runs::from_iter);
+    let times = pauses.over(&peers);
+    let target = Target::AtMost(2.0).judge(times.median());
+    Ok(vec![name.into(), pauses.show(duration), peers.show(duration), times.show(ratio), target])
 }
 
 fn memory_row(name: &str, probe: &Probe, len: usize) -> Result<Vec<String>> {
-    let peaks = (0..RUNS).map(|_| in_fresh_process(probe, len as u64)).collect::<Result<_>>()?;
-    let (peak, shown) = spread(peaks, ratio);
-    Ok(vec![name.into(), shown, Target::AtMost(3.2).judge(peak)])
+    let peaks = (0..RUNS).map(|_| in_fresh_process(probe, len as u64)).collect::<Result<Runs>>()?;
+    Ok(vec![name.into(), peaks.show(ratio), Target::AtMost(3.2).judge(peaks.median())])
 }
 
 fn run(report: &mut Report) -> Result<()> {

@@ -101,10 +101,10 @@ pub fn unpolled(report: &mut Report) -> Result<()> {
         "The 64 clients again, and a `buffer_unordered(16)` of 10 ms calls to the same method. Its \
          consumer does something else before it takes each result, and meanwhile polls none of \
          them. The waits include those of the buffered calls, which the consumer lengthens even \
-         with no swap.",
+         with no swap. Each run begins its swap at another point of the consumer's cycle.",
     );
     let consumers = [("calls the object, for 5 ms", true, 5), ("sleeps for 20 ms", false, 20)];
-    let run = |calls: bool, millis: u32| {
+    let run = |calls: bool, millis: u32, run: u32| {
         let (registry, runtime, callers) = (Registry::new(), runtime(), Arc::<Callers>::default());
         let service = registry.load::<dyn Service>("service", class(Duration::ZERO))?;
         callers.start_clients(&runtime, std::slice::from_ref(&service));
@@ -119,7 +119,8 @@ pub fn unpolled(report: &mut Report) -> Result<()> {
         thread::scope(|scope| {
             let (runtime, stream) = (&runtime, stream);
             let swap = scope.spawn(|| {
-                let ((), before) = callers.during(Duration::ZERO, || sleep(SECOND));
+                let ((), before) =
+                    callers.during(Duration::ZERO, || sleep(SECOND + run * 67 * MILLISECOND));
                 let (result, seen) =
                     callers.during(SECOND / 2, || registry.swap("service", class(Duration::ZERO)));
                 callers.stop();
@@ -131,7 +132,8 @@ pub fn unpolled(report: &mut Report) -> Result<()> {
     };
     let mut rows = Vec::new();
     for (name, calls, millis) in consumers {
-        let runs = (0..RUNS).map(|_| run(calls, millis)).collect::<Result<Vec<_>>>()?;
+        let runs =
+            (0..RUNS as u32).map(|index| run(calls, millis, index)).collect::<Result<Vec<_>>>()?;
         let (wait, waits) = times(runs.iter().map(|it| it.1.longest_wait));
         rows.push(vec![
             name.into(),

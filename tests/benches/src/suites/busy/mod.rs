@@ -10,7 +10,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::Suite;
-use crate::measure::median;
+use crate::measure::Runs;
 use crate::report::{Report, duration};
 
 pub const SUITE: Suite = Suite { name: "busy", title: "Swaps of a busy service", run };
@@ -44,12 +44,8 @@ fn side_by_side<C: Send, T: Send>(
 
 /// Returns the median, and a cell that shows it with the range.
 fn spread(samples: impl IntoIterator<Item = f64>, show: impl Fn(f64) -> String) -> (f64, String) {
-    let mut samples = Vec::from_iter(samples);
-    let middle = median(&mut samples);
-    (
-        middle,
-        format!("{} ({} to {})", show(middle), show(samples[0]), show(samples[samples.len() - 1])),
-    )
+    let runs = Runs::from_iter(samples);
+    (runs.median(), runs.show(show))
 }
 
 fn times(samples: impl IntoIterator<Item = Duration>) -> (Duration, String) {
