@@ -1,11 +1,9 @@
 //! The program behind `cargo run`.
 
-use std::process::Command;
-
 #[test]
 fn it_loses_nothing_on_either_path() {
     for path in ["", "portable"] {
-        let output = Command::new(env!("CARGO_BIN_EXE_demo"))
+        let output = plugin_builder::command(env!("CARGO_BIN_EXE_demo"))
             .env("GENERATIONS_PATH", path)
             .output()
             .unwrap();

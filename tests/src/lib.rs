@@ -66,7 +66,7 @@ pub fn isolated_with(prepare: impl FnOnce(&mut Command), test: impl FnOnce()) {
 
     let name = thread::current().name().expect("a test's thread has its name").to_owned();
     let mut log = tempfile::tempfile().unwrap();
-    let mut command = Command::new(env::current_exe().unwrap());
+    let mut command = plugin_builder::command(env::current_exe().unwrap());
     command.args([&name, "--exact", "--nocapture", "--include-ignored"]).env(CHILD, "1");
     command.stdout(log.try_clone().unwrap()).stderr(log.try_clone().unwrap());
     prepare(&mut command);

@@ -2,6 +2,8 @@
 //!
 //! A build that fails panics with the compiler's output.
 
+mod target;
+
 use std::collections::BTreeMap;
 use std::env;
 use std::fs::{self, File};
@@ -9,6 +11,8 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Mutex;
+
+pub use target::{TARGET, cc, command, cross_target, cxx, library_name};
 
 /// The workspace's folder.
 pub fn workspace() -> &'static Path {
@@ -41,8 +45,8 @@ pub fn c(source: impl AsRef<Path>, flags: &[&str]) -> PathBuf {
     let is_cpp = source.extension().is_some_and(|extension| extension == "cpp");
     let name = source.file_stem().expect("a file").to_string_lossy();
     once(&name, (&source, flags), |scratch| {
-        let output = scratch.join("c.so");
-        let mut compiler = Command::new(if is_cpp { "c++" } else { "cc" });
+        let output = scratch.join(library_name("c"));
+        let mut compiler = if is_cpp { cxx() } else { cc() };
         compiler.args([
             "-shared", "-fPIC", "-g", "-O2", "-pthread", "-Wall", "-Wextra", "-Werror", "-I",
         ]);
@@ -112,14 +116,17 @@ impl Cargo {
             // A sanitizer's flags are meant for the host, and would break the build of the macros.
             cargo
                 .current_dir(sources)
+                .env_remove("CARGO_BUILD_TARGET")
                 .env_remove("RUSTFLAGS")
                 .env_remove("CARGO_ENCODED_RUSTFLAGS");
             cargo.args(["rustc", "--lib", "--package", &self.package, "--target-dir"]).arg(&target);
+            cargo.args(cross_target().map(|it| format!("--target={it}")));
             cargo.args(self.release.then_some("--release")).args(&self.arguments);
             run(cargo.arg("--").args(&self.rustc_arguments));
             target
+                .join(cross_target().unwrap_or_default())
                 .join(if self.release { "release" } else { "debug" })
-                .join(format!("lib{name}.so"))
+                .join(library_name(&name))
         })
     }
 }
@@ -148,7 +155,7 @@ fn plugins_folder() -> PathBuf {
 fn once(name: &str, settings: impl Hash, build: impl FnOnce(&Path) -> PathBuf) -> PathBuf {
     static BUILT: Mutex<BTreeMap<u64, PathBuf>> = Mutex::new(BTreeMap::new());
     let mut hasher = DefaultHasher::new();
-    settings.hash(&mut hasher);
+    (TARGET, settings).hash(&mut hasher);
     let mut built = BUILT.lock().unwrap_or_else(|poisoned| poisoned.into_inner());
     let path = built.entry(hasher.finish()).or_insert_with_key(|key| {
         let target = plugins_folder();
@@ -157,7 +164,7 @@ fn once(name: &str, settings: impl Hash, build: impl FnOnce(&Path) -> PathBuf) -
         // Other processes build here too, and may be reading the last result.
         let lock = File::create(target.join("lock")).expect("cannot make the lock file");
         lock.lock().expect("cannot lock the folder for plugins");
-        let (partial, path) = (folder.join("partial"), folder.join(format!("lib{name}.so")));
+        let (partial, path) = (folder.join("partial"), folder.join(library_name(name)));
         fs::copy(build(&target), &partial).expect("cannot copy the plugin");
         fs::rename(partial, &path).expect("cannot move the plugin into place");
         path

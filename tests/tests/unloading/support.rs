@@ -1,5 +1,6 @@
 //! The `careless` plugin, pool threads, and what the kernel says of this process.
 
+use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
@@ -151,10 +152,10 @@ pub const SUBJECT: &str = "OBJSYS_TEST_SUBJECT";
 /// For a test that watches a host from outside: a command that runs the same test again, under
 /// `wrapper` if there is one, with [`as_host`] giving it `plugin`.
 pub fn host_process(wrapper: &[&str], plugin: &Path) -> Command {
-    let program = env::current_exe().unwrap();
-    let mut words = wrapper.iter().map(Path::new).chain([&*program]);
+    let host = plugin_builder::command(env::current_exe().unwrap());
+    let mut words = wrapper.iter().map(OsStr::new).chain([host.get_program()]);
     let mut command = Command::new(words.next().unwrap());
-    command.args(words).arg(thread::current().name().unwrap());
+    command.args(words).args(host.get_args()).arg(thread::current().name().unwrap());
     command.args(["--exact", "--nocapture", "--include-ignored"]).env(SUBJECT, plugin);
     command
 }
@@ -216,7 +217,7 @@ impl Folder {
         let includes: String =
             headers.split(' ').map(|it| format!("#include <{it}.h>\n")).collect();
         fs::write(self.path("source.c"), includes + source).unwrap();
-        let mut cc = Command::new("cc");
+        let mut cc = plugin_builder::cc();
         cc.args(["-shared", "-fPIC", "-pthread", "-w", "-D_GNU_SOURCE", "-o", name, "source.c"]);
         succeeds(cc.args(flags).args(["-Wl,--as-needed", "-ldl", "-lrt"]).current_dir(&self.0));
         self.path(name)

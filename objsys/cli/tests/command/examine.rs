@@ -2,7 +2,6 @@
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::process::Command;
 use std::{fs, io};
 
 use plugin_builder::rust;
@@ -37,7 +36,7 @@ fn the_header_compiles_with_only_what_the_command_writes() {
     let header = run(objsys(&[&"header", &rust("tally-v1"), &"--includes", &includes]), 0).out;
     let source = folder.path().join("use.c");
     fs::write(&source, header + "Counter_add_fn add;\n").unwrap();
-    let mut cc = Command::new("cc");
+    let mut cc = plugin_builder::cc();
     cc.args(["-fsyntax-only", "-Wall", "-Werror", "-I"]).args([includes, source]);
     run(cc, 0);
 }

@@ -12,7 +12,7 @@ use serde_json::Value;
 const PROGRAM: &str = env!("CARGO_BIN_EXE_objsys");
 
 fn objsys(arguments: &[&dyn AsRef<OsStr>]) -> Command {
-    let mut command = Command::new(PROGRAM);
+    let mut command = plugin_builder::command(PROGRAM);
     command.args(arguments);
     command
 }

@@ -32,7 +32,7 @@ impl Workshop {
 
     fn build(&self, name: &str, source: &str, flags: &[&str]) -> PathBuf {
         fs::write(self.path("source.c"), source).unwrap();
-        let status = Command::new("cc")
+        let status = Command::new(std::env::var_os("TARGET_CC").unwrap_or("cc".into()))
             .current_dir(&self.0)
             .args(["-shared", "-fPIC", "-pthread", "-o", name, "source.c"])
             .args(flags)
