@@ -4,8 +4,8 @@ use std::fs::{self, File, Metadata};
 use std::io::{self, Read, Seek};
 use std::path::{self, Path, PathBuf};
 
-use crate::elf;
 use crate::error::ErrorKind;
+use crate::format::{Format, HEADER_SIZE};
 use crate::sys::{self, PrivateCopy};
 
 /// The largest file that is accepted: 2 GiB.
@@ -50,8 +50,8 @@ fn acceptable(metadata: io::Result<Metadata>) -> Result<Metadata, ErrorKind> {
 
 /// Refuses the wrong kind of file by its header, before the cost of a copy.
 fn identify(mut source: &File) -> Result<(), ErrorKind> {
-    let mut header = Vec::with_capacity(elf::HEADER_SIZE);
-    let read = source.take(elf::HEADER_SIZE as u64).read_to_end(&mut header);
+    let mut header = Vec::with_capacity(HEADER_SIZE);
+    let read = source.take(HEADER_SIZE as u64).read_to_end(&mut header);
     read.and_then(|_| source.rewind()).map_err(ErrorKind::Io)?;
-    elf::identify(&header).map(drop)
+    Format::of(&header).map(drop)
 }

@@ -20,6 +20,7 @@
 mod copy;
 mod elf;
 mod error;
+mod format;
 mod hazard;
 mod image;
 #[expect(unsafe_code, reason = "it runs a library's code")]

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::{fmt, mem};
 
 use crate::error::{Error, ErrorKind};
+use crate::format;
 use crate::image::{self, Hold, HoldKind};
 use crate::named::NamedCopy;
 use crate::options::LoadOptions;
@@ -42,6 +43,8 @@ impl Snapshot {
     /// # Errors
     /// [`ErrorKind::Link`] if a dependency or a symbol is missing, or if the library comes with
     /// another build of a dependency than the one that is already loaded.
+    /// [`ErrorKind::WrongArchitecture`] if it was [inspected](Self::inspect), and is for another
+    /// kind of machine.
     ///
     /// # Safety
     /// This runs the code of the library and its dependencies, which must be sound. What `options`
@@ -50,6 +53,7 @@ impl Snapshot {
         let hazards = self.hazards();
         let (path, copies) = (self.path.clone(), options.copies());
         let refuse = |kind| Error::new(&path, kind);
+        format::check_native(self.bytes()).map_err(refuse)?;
         let named = copies.as_ref().map(|copies| self.name_copy(copies));
         let (mut named, file) = named.transpose().map_err(ErrorKind::Copy).map_err(refuse)?.unzip();
 

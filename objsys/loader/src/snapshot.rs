@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use std::{fmt, io};
 
 use crate::copy::{copy, origin};
-use crate::elf::Elf;
 use crate::error::{Error, ErrorKind};
+use crate::format::{self, LibraryFile};
 use crate::hazard::Hazard;
 use crate::named::{Copies, NamedCopy};
 use crate::sys::PrivateCopy;
@@ -37,41 +37,59 @@ impl Snapshot {
     /// # Errors
     /// It refuses a file that cannot be read, is unfinished, or is no library for this machine.
     pub fn take(path: impl AsRef<Path>, sha256: Option<&[u8; 32]>) -> Result<Self, Error> {
-        let path = path.as_ref();
+        Self::checked(path.as_ref(), |snapshot| {
+            if let Some(&expected) = sha256
+                && let found = snapshot.sha256()
+                && found != expected
+            {
+                let (expected, found) = (expected.into(), found.into());
+                return Err(ErrorKind::WrongDigest { expected, found });
+            }
+            format::check_native(snapshot.bytes())?;
+            snapshot.file().check_structure()?;
+            // A digest proves what the search for blanks can only infer.
+            if sha256.is_some() { Ok(()) } else { snapshot.file().check_filled() }
+        })
+    }
+
+    /// Like [`take`](Self::take), but the library may be for any system and any 64-bit processor.
+    /// ELF, PE and Mach-O files are told apart by their contents. [`load`](Self::load) still refuses
+    /// one that is not for this machine.
+    ///
+    /// ```no_run
+    /// let snapshot = objsys_loader::Snapshot::inspect("gain.dll")?;
+    /// println!("{:?}", snapshot.hazards());
+    /// # Ok::<(), objsys_loader::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// It refuses a file that cannot be read, is unfinished, or is no library.
+    pub fn inspect(path: impl AsRef<Path>) -> Result<Self, Error> {
+        Self::checked(path.as_ref(), |snapshot| {
+            let file = format::parse(snapshot.bytes())?;
+            file.check_structure().and_then(|()| file.check_filled())
+        })
+    }
+
+    fn checked(
+        path: &Path,
+        check: impl FnOnce(&Self) -> Result<(), ErrorKind>,
+    ) -> Result<Self, Error> {
         let take = || {
-            let copy = copy(path)?;
-            let origin = origin(path)?;
-            let snapshot = Self { path: path.to_owned(), origin, copy };
-            snapshot.check(sha256)?;
-            Ok(snapshot)
+            let snapshot = Self { path: path.to_owned(), copy: copy(path)?, origin: origin(path)? };
+            check(&snapshot).map(|()| snapshot)
         };
         take().map_err(|kind| Error::new(path, kind))
     }
 
-    fn check(&self, sha256: Option<&[u8; 32]>) -> Result<(), ErrorKind> {
-        if let Some(&expected) = sha256
-            && let found = self.sha256()
-            && found != expected
-        {
-            return Err(ErrorKind::WrongDigest { expected: expected.into(), found: found.into() });
-        }
-        let elf = Elf::parse(self.bytes())?;
-        elf.check_structure()?;
-        // A digest proves what the search for blanks can only infer.
-        if sha256.is_none() {
-            elf.check_filled()?;
-        }
-        Ok(())
-    }
-
-    fn elf(&self) -> Elf<'_> {
-        Elf::parse(self.bytes()).expect("these bytes were parsed when the snapshot was taken")
+    fn file(&self) -> Box<dyn LibraryFile<'_> + '_> {
+        format::parse(self.bytes()).expect("these bytes were parsed when the snapshot was taken")
     }
 
     /// Makes an empty file for a named copy, with the library's debug files beside it.
     pub(crate) fn name_copy(&self, copies: &Copies) -> io::Result<(NamedCopy, File)> {
         let (named, file) = NamedCopy::create(copies, &self.path)?;
-        named.add_debug_files(&self.origin, self.elf().debug_link());
+        named.add_debug_files(&self.origin, self.file().debug_link());
         Ok((named, file))
     }
 
@@ -82,7 +100,7 @@ impl Snapshot {
 
     /// The contents of the section called `name`.
     pub fn section(&self, name: &str) -> Option<&[u8]> {
-        self.elf().section(name)
+        self.file().section(name)
     }
 
     /// The file's SHA-256 digest.
@@ -92,7 +110,7 @@ impl Snapshot {
 
     /// What the file tells about how the library will unload.
     pub fn hazards(&self) -> Vec<Hazard> {
-        self.elf().hazards()
+        self.file().hazards()
     }
 }
 

@@ -1,7 +1,7 @@
 //! The system that the running program was built for, which may not be the one that built it.
 
-use std::env::consts::{DLL_PREFIX, DLL_SUFFIX};
 use std::env;
+use std::env::consts::{DLL_PREFIX, DLL_SUFFIX};
 use std::ffi::OsStr;
 use std::process::Command;
 

@@ -8,6 +8,7 @@ use object::read::elf::{SectionTable, SymbolTable};
 use object::{NativeEndian, pod};
 
 use crate::error::ErrorKind;
+pub(super) use crate::format::{Damage, ensure, within};
 
 pub(crate) const NE: NativeEndian = NativeEndian;
 
@@ -17,7 +18,6 @@ pub(crate) type Section = elf::SectionHeader64<NativeEndian>;
 pub(crate) type Symbol = elf::Sym64<NativeEndian>;
 pub(crate) type Tag = elf::Dyn64<NativeEndian>;
 
-pub(crate) const HEADER_SIZE: usize = size_of::<Header>();
 const SEGMENT_LIMIT: usize = 256;
 const SECTION_LIMIT: usize = 4096;
 const TAG_LIMIT: usize = 4096;
@@ -33,36 +33,10 @@ const MACHINES: [(elf::Machine, &str); 8] = [
     (elf::EM_ARM, "arm"),
 ];
 
-/// What is wrong with a file that began as a library.
-pub(crate) struct Damage(pub(crate) String);
-
-impl From<object::Error> for Damage {
-    fn from(error: object::Error) -> Self {
-        Self(error.to_string())
-    }
-}
-
-impl From<Damage> for ErrorKind {
-    fn from(damage: Damage) -> Self {
-        Self::Damaged(damage.0)
-    }
-}
-
-/// Returns [`Damage`] with the message unless the condition holds.
-macro_rules! ensure {
-    ($condition:expr, $($message:tt)+) => {
-        if !$condition {
-            return Err($crate::elf::file::Damage(format!($($message)+)).into());
-        }
-    };
-}
-pub(crate) use ensure;
-
-/// Checks that `bytes` begin as a shared library for this machine.
+/// Checks that `bytes` begin as a shared library of 64 bits, in this machine's byte order.
 pub(crate) fn identify(bytes: &[u8]) -> Result<&Header, ErrorKind> {
     use ErrorKind::{NotALibrary, WrongArchitecture};
 
-    ensure!(bytes.iter().take(HEADER_SIZE).any(|&byte| byte != 0), "it has no ELF header yet");
     if !bytes.iter().zip(elf::ELFMAG).all(|(&byte, magic)| byte == magic) {
         return Err(NotALibrary("it has no ELF header".into()));
     }
@@ -77,15 +51,19 @@ pub(crate) fn identify(bytes: &[u8]) -> Result<&Header, ErrorKind> {
     if header.is_big_endian() != cfg!(target_endian = "big") {
         return Err(WrongArchitecture("it has the other byte order".into()));
     }
-    match MACHINES.iter().find(|(known, _)| *known == machine) {
-        Some((_, std::env::consts::ARCH)) => {}
-        Some((_, name)) => return Err(WrongArchitecture((*name).into())),
+    match architecture(header) {
         None => return Err(WrongArchitecture(format!("ELF machine {}", machine.0))),
+        Some(name @ ("x86" | "arm")) => return Err(WrongArchitecture(name.into())),
+        Some(_) => {}
     }
     if header.e_type(NE) != elf::ET_DYN {
         return Err(NotALibrary("it is a program, an object file or a core dump".into()));
     }
     Ok(header)
+}
+
+pub(super) fn architecture(header: &Header) -> Option<&'static str> {
+    MACHINES.iter().find(|(known, _)| *known == header.e_machine(NE)).map(|&(_, name)| name)
 }
 
 /// Whether `bytes` are a library that was linked or stripped to have no section headers. Such a
@@ -209,9 +187,4 @@ impl<'a> Elf<'a> {
     pub(crate) fn offset_of<T: ?Sized>(&self, part: &T) -> u64 {
         (std::ptr::from_ref(part).addr() - self.bytes.as_ptr().addr()) as u64
     }
-}
-
-/// Whether the `size` bytes at `start` lie within the `outer_size` bytes at `outer`.
-pub(crate) fn within(start: u64, size: u64, outer: u64, outer_size: u64) -> bool {
-    start >= outer && size <= outer_size && start - outer <= outer_size - size
 }

@@ -5,6 +5,7 @@
 //!
 //! | Item | Its job |
 //! | --- | --- |
+//! | `FORMAT` | The format of the libraries that it loads. |
 //! | `open_without_blocking`, `PrivateCopy` | Opens the original file, and keeps a copy that nothing else can change. |
 //! | `Prepared`, `Module` | A copy that is ready to load, and a loaded one. A `Module` says why it cannot be closed, if it cannot. A system that never unloads always gives a reason. |
 //! | `Resources` | What must be kept while a library is mapped. Releasing them tells what it left behind. |
@@ -25,6 +26,7 @@ cfg_select! {
 }
 
 pub(crate) use system::{
-    ForkLock, Global, Module, Prepared, PrivateCopy, Resources, Tracking, create_private_folder,
-    is_exiting, locals, open_without_blocking, set_thread_name, spawn, trusted_variable,
+    FORMAT, ForkLock, Global, Module, Prepared, PrivateCopy, Resources, Tracking,
+    create_private_folder, is_exiting, locals, open_without_blocking, set_thread_name, spawn,
+    trusted_variable,
 };

@@ -18,6 +18,7 @@ use super::{dl, linked};
 use crate::copy::{copy, origin};
 use crate::elf::{self, Elf};
 use crate::error::ErrorKind;
+use crate::format::{self, LibraryFile};
 
 /// The most dependencies that are checked for one library.
 const LIMIT: usize = 256;
@@ -51,6 +52,7 @@ impl Build {
         let copy = copy(path)?;
         let mut needs = None;
         if !elf::has_no_sections(copy.bytes()) {
+            format::check_native(copy.bytes())?;
             let file = Elf::parse(copy.bytes())?;
             file.check_structure()?;
             needs = Some(Needs::of(&file, &origin(path)?)?);

@@ -32,3 +32,5 @@ pub(crate) use imports::is_exiting;
 pub(crate) use module::{Module, Prepared, Resources, Tracking};
 pub(crate) use process::trusted_variable;
 pub(crate) use thread::{set_name as set_thread_name, spawn};
+
+pub(crate) const FORMAT: crate::format::Format = crate::format::Format::Elf;

@@ -10,6 +10,7 @@ use object::read::elf::{FileHeader, SectionHeader};
 use super::*;
 use crate::ErrorKind;
 use crate::elf::Elf;
+use crate::format::{self, LibraryFile};
 use crate::sys::glibc::{imports, needs::Needs, rewrite::Rewrite};
 
 /// A library with every kind of table, and several sectors of each.
@@ -32,6 +33,7 @@ fn samples() -> [Vec<u8>; 2] {
 
 /// Everything that the loader does with a file's bytes.
 fn check(bytes: &[u8]) -> Result<(), ErrorKind> {
+    format::check_native(bytes)?;
     let elf = Elf::parse(bytes)?;
     elf.check_structure()?;
     elf.check_filled()?;
