@@ -119,7 +119,7 @@ fn a_large_state_for_c_is_compared_only_on_request() {
     let state = json!({"first": 1, "second": "x".repeat(1 << 20)});
     registry.load::<dyn Mirror>("it", saver(state)).unwrap();
     let strict = patient().refuse_unread_fields(true);
-    assert_fails(registry.swap_with("it", &plugin, &strict), "`second`");
+    assert_fails(registry.swap_with("it", &plugin, &strict), "fields of its state: second");
     assert_eq!(registry.swap_with("it", &plugin, &patient()).unwrap().unread_fields, [""; 0]);
 }
 
