@@ -37,9 +37,13 @@
 //! | `logging` | yes | In a plugin, sends its `tracing` and `log` events to the host. |
 //! | `stress` | yes | The `stress` module, which races calls against swaps and unloads. |
 //! | `watch` | yes | The `watch` module, which swaps plugins as their files change. |
+//! | `anyhow`, `bytes`, `http`, `serde_json`, `uuid` | no | Makes the main types of that crate [`Value`](trait@Value)s. |
 
 // Each module that needs `unsafe` says so where it is declared.
 #![deny(unsafe_code)]
+
+// The derive names this crate so, and this crate uses the derive.
+extern crate self as objsys;
 
 mod plugin;
 pub use plugin::exports::*;
@@ -85,6 +89,9 @@ mod shortcut;
 ///     }
 /// }
 /// ```
+///
+/// A parameter may have `#[objsys(serde)]` or `#[objsys(as = R)]`, as a [field](macro@Value) may, and
+/// a method may have either inside `#[objsys(returns(..))]`.
 ///
 /// Beside the trait it declares `StoreMethods`, where a handle's methods are documented.
 pub use objsys_macros::interface;
@@ -132,6 +139,25 @@ pub use objsys_macros::export;
 /// pub struct Request<'a> {
 ///     pub path: &'a str,
 ///     pub headers: Vec<(String, String)>,
+/// }
+/// ```
+///
+/// | In `#[objsys(..)]` | On | Meaning |
+/// | --- | --- | --- |
+/// | `serde` | the type, or a field | It crosses serialized. |
+/// | `as = R` | the type, or a field | It crosses as the value `R`, by `R: From<&T>` and `T: TryFrom<R>`. |
+/// | `extensible` | the type | Later releases may add members. It must be there from the first. |
+/// | `added` | a field or a variant | It came later, and the other side may lack it. |
+/// | `default = value` | an added field | Its value if the sender lacks it, in place of [`Default`]'s. |
+/// | `other` | a variant with no fields | It stands for any variant that this build lacks. |
+///
+/// ```
+/// #[derive(objsys::Value)]
+/// #[objsys(extensible)]
+/// pub struct Settings {
+///     pub rate: u32,
+///     #[objsys(added, default = 1.0)]
+///     pub gain: f32,
 /// }
 /// ```
 pub use objsys_macros::Value;

@@ -1,6 +1,7 @@
 //! The ABI as C sees it: the headers, plugins in C and C++, the frozen plugin, and manifests.
 
 mod agent;
+mod converted;
 mod frozen;
 mod headers;
 mod inspection;

@@ -34,7 +34,7 @@ pub fn expand(input: &DeriveInput) -> syn::Result<TokenStream> {
     Ok(quote! {
         #[allow(
             dead_code, deprecated, missing_docs, private_bounds, private_interfaces,
-            unnameable_types, unused_imports, unused_mut, unused_unsafe, unused_variables,
+            unnameable_types, unused_unsafe, unused_variables,
             clippy::all, clippy::pedantic, clippy::restriction
         )]
         const _: () = {

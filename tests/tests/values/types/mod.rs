@@ -4,8 +4,11 @@
 mod api;
 mod attributes;
 mod borrows;
+mod crates;
 mod growth;
+mod random;
 mod sizes;
+mod standard;
 
 use std::env;
 

@@ -3,7 +3,9 @@
 use std::fmt::Display;
 
 use super::adapter::Transparent;
+use super::record::by_value;
 use super::{Failure, Lift, Owned, Scope, Type, Value};
+use crate::plugin::abi::describe::member_key;
 
 /// What `#[objsys(as = R)]` puts around a `T`.
 #[repr(transparent)]
@@ -56,3 +58,78 @@ pub fn lend_temporary<T: Value + 'static>(value: T, scope: &Scope) -> Result<T::
 pub fn invalid<E: Display>(name: &str) -> impl Fn(E) -> Failure {
     move |cause| Failure::failed(format!("not a valid `{name}`: {cause}"))
 }
+
+/// Lends a borrowed value as if it were owned, so that a view can be put together from parts.
+pub struct Inline<'a, T>(pub &'a T);
+
+// SAFETY: the view is that of the `T`. It is never lifted, since it is not `Lift`.
+unsafe impl<T: Value> Value for Inline<'_, T> {
+    type Raw = T::Raw;
+    const TYPE: &'static Type = T::TYPE;
+
+    #[inline(always)]
+    unsafe fn __lend_into(&self, scope: &Scope, out: *mut T::Raw) -> Result<(), Failure> {
+        // SAFETY: the caller's promise.
+        unsafe { self.0.__lend_into(scope, out) }
+    }
+
+    unsafe fn __lift(_: &T::Raw, _: &Scope) -> Result<Self, Failure> {
+        unreachable!("it is only ever lent")
+    }
+}
+
+/// Lends a generic mirror of [`Inline`] parts, as the mirror `M` of the parts themselves.
+#[inline]
+pub fn lend_as<M: Value, V: Value>(parts: V, scope: &Scope) -> Result<M::Raw, Failure> {
+    const { assert!(member_key("", M::TYPE) == member_key("", V::TYPE)) };
+    // SAFETY: two types with one description have one layout.
+    unsafe { by_value(|out: *mut M::Raw| parts.__lend_into(scope, out.cast())) }
+}
+
+/// Makes each type a `Value` that has its own name, and crosses as another type.
+///
+/// The first closure gives the other type's view, which may point to anything that the value owns
+/// or borrows, but not into the value's own bytes. The second makes the value from the other type.
+macro_rules! converted {
+    ($(
+        impl[$($generics:tt)*] $ty:ty as $name:expr => $other:ty {
+            lend: |$this:pat_param, $scope:pat_param| $lend:expr,
+            lift: |$value:pat_param| $lift:expr,
+            $(keep: |$new:ident, $old:ident| $keep:expr,)?
+        }
+    )*) => {$(
+        const _: () = {
+            use $crate::plugin::boundary::value::{Failure, Lift, Scope, Type, Value};
+
+            // SAFETY: the description and the view are those of the other type.
+            unsafe impl<$($generics)*> Value for $ty {
+                type Raw = <$other as Value>::Raw;
+                const TYPE: &'static Type = &Type::As($name, <$other as Value>::TYPE);
+                const IN_WORD: bool = <$other as Value>::IN_WORD;
+
+                #[inline]
+                fn __lend(&self, $scope: &Scope) -> Result<Self::Raw, Failure> {
+                    let $this = self;
+                    $lend
+                }
+
+                #[inline]
+                unsafe fn __lift(raw: &Self::Raw, scope: &Scope) -> Result<Self, Failure> {
+                    // SAFETY: the caller's promise.
+                    let $value = unsafe { <$other as Value>::__lift(raw, scope)? };
+                    $lift
+                }
+
+                $(unsafe fn __keep_unsent(&mut self, $old: &mut Self, _: &Self::Raw) -> usize {
+                    let $new = self;
+                    $keep;
+                    0
+                })?
+            }
+
+            // SAFETY: safe code makes the value from the other type, so it borrows only what that does.
+            unsafe impl<'call, $($generics)*> Lift<'call> for $ty where $other: Lift<'call> {}
+        };
+    )*};
+}
+pub(super) use converted;

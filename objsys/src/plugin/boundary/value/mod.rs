@@ -4,6 +4,7 @@ pub mod adapter;
 pub mod added;
 mod compound;
 pub mod converted;
+mod crates;
 pub mod depth;
 mod mutable;
 pub mod native;
@@ -13,8 +14,11 @@ pub mod rules;
 mod scalar;
 mod sequence;
 mod serialized;
+mod standard;
 
 pub use serialized::Serde;
+
+use std::ops::RangeInclusive;
 
 use super::failure::Failure;
 use super::scope::Scope;
@@ -25,16 +29,19 @@ use crate::plugin::abi::shape::{Type, forms};
 ///
 /// | Kind | Types |
 /// | --- | --- |
-/// | Scalars | integers, floats, `bool`, `char`, `()`, `Duration` |
-/// | Owned | `String`, `Vec`, `Box`, `Option`, `Result`, arrays, tuples of up to 12 |
+/// | Scalars | integers, floats, `bool`, `char`, `()` |
+/// | Owned | `String`, `Vec`, `Box`, `Arc`, `Cow`, `Option`, `Result`, arrays, tuples of up to 12 |
 /// | Borrowed, in arguments only | `&str`, `&T`, `&[T]`, `&mut T`, `&mut [T]`, `&mut [&mut [T]]` |
+/// | The rest of `std` | collections, paths, times, addresses, ranges, files and sockets |
+/// | Errors | `io::Error`, `Box<dyn Error + Send + Sync>` |
+/// | With the feature of that name | the main types of `anyhow`, `bytes`, `http`, `serde_json` and `uuid` |
 /// | Objects | [`Handle`](crate::Handle) |
 /// | Your own | structs and enums with [`#[derive(Value)]`](macro@crate::Value) |
-/// | Any other serde type | inside [`Serde`] |
+/// | Any other serde type | with `#[objsys(serde)]`, or inside [`Serde`] |
 ///
-/// They nest freely. Owned values are copied once on the way, so each side keeps to its own
-/// allocator. `&str` is never copied, and nor are borrows of *plain data*: scalars other than
-/// `Duration`, arrays of plain data, and `#[repr(C)]` structs of plain data.
+/// They nest freely. Owned values are copied on the way, so each side keeps to its own allocator.
+/// `&str` is never copied, and nor are borrows of *plain data*: numbers, `bool`, `char`, arrays of
+/// plain data, and `#[repr(C)]` structs of plain data. The manual's page on types has the details.
 ///
 /// # Safety
 ///
@@ -56,6 +63,9 @@ pub unsafe trait Value: Sized + Send + Sync {
     /// Whether a result travels in [`Outcome::word`](crate::plugin::abi::Outcome::word).
     #[doc(hidden)]
     const IN_WORD: bool = false;
+    /// Iterates a range to its end, which is the only way to copy one that has been.
+    #[doc(hidden)]
+    const EXHAUST: Option<Exhaust<Self>> = None;
 
     // A handle is a value, so plainer names for these would hide an interface's methods.
     //
@@ -141,6 +151,8 @@ pub unsafe trait Value: Sized + Send + Sync {
         unsafe { mutable::lift(raw, scope) }
     }
 }
+
+type Exhaust<T> = fn(RangeInclusive<T>) -> RangeInclusive<T>;
 
 /// A value that borrows from its view for no longer than `'call`.
 ///

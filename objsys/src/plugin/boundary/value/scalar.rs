@@ -2,17 +2,18 @@
 
 use std::time::Duration;
 
-use super::{Failure, Lift, Scope, Type, Value, forms};
+use super::{Exhaust, Failure, Lift, Scope, Type, Value, forms};
 
 /// Implements both traits for a type that is copied whole.
 macro_rules! copied {
-    ($ty:ty, $form:ident, $raw:ty, $plain:expr, $in_word:expr, $lend:expr, $lift:expr) => {
+    ($ty:ty, $form:ident, $raw:ty, $plain:expr, $in_word:expr, $lend:expr, $lift:expr $(, $extra:item)?) => {
         // SAFETY: `Raw` is the layout that the ABI gives this form, and holds no pointer.
         unsafe impl Value for $ty {
             type Raw = $raw;
             const TYPE: &'static Type = &Type::Of(&forms::$form, &[]);
             const PLAIN: bool = $plain;
             const IN_WORD: bool = $in_word;
+            $($extra)?
 
             #[inline(always)]
             fn __lend(&self, _: &Scope) -> Result<$raw, Failure> {
@@ -31,14 +32,26 @@ macro_rules! copied {
 }
 
 macro_rules! plain {
+    ($ty:ty: $form:ident $(, $extra:item)?) => {
+        copied!($ty, $form, $ty, true, size_of::<$ty>() <= 8, std::convert::identity, Ok $(, $extra)?);
+    };
+}
+
+/// Plain types whose ranges can be iterated.
+macro_rules! countable {
     ($($ty:ty: $form:ident),*) => {$(
-        copied!($ty, $form, $ty, true, size_of::<$ty>() <= 8, std::convert::identity, Ok);
+        plain!($ty: $form, const EXHAUST: Option<Exhaust<Self>> = Some(|mut range| {
+            range.nth(usize::MAX);
+            range
+        }););
     )*};
 }
 
-plain!(u8: U8, u16: U16, u32: U32, u64: U64, u128: U128, usize: USIZE);
-plain!(i8: I8, i16: I16, i32: I32, i64: I64, i128: I128, isize: ISIZE);
-plain!(f32: F32, f64: F64, bool: BOOL, char: CHAR);
+countable!(u8: U8, u16: U16, u32: U32, u64: U64, u128: U128, usize: USIZE, char: CHAR);
+countable!(i8: I8, i16: I16, i32: I32, i64: I64, i128: I128, isize: ISIZE);
+plain!(f32: F32);
+plain!(f64: F64);
+plain!(bool: BOOL);
 
 // C has no empty type, so `()` takes a byte.
 copied!((), UNIT, u8, false, true, |()| 0, |_| Ok(()));

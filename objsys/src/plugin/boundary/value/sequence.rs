@@ -3,6 +3,7 @@
 use std::ffi::c_void;
 use std::slice;
 
+use super::converted::Inline;
 use super::record::lift_each;
 use super::{Failure, Lift, Scope, Type, Value, forms};
 use crate::plugin::abi::Slice;
@@ -10,19 +11,20 @@ use crate::plugin::abi::Slice;
 /// Views `items` as an array of their raw type: in place if they are plain, else as a copy.
 #[inline]
 pub fn lend_items<T: Value>(items: &[T], scope: &Scope) -> Result<Slice, Failure> {
-    if T::PLAIN { Ok(Slice::new(items)) } else { lend_each(items.iter(), scope) }
+    if T::PLAIN { Ok(Slice::new(items)) } else { lend_each(items.iter().map(Inline), scope) }
 }
 
-/// Makes an array of the views of `items`, in the scope.
+/// Makes an array of the views of `items`, in the scope. The items are [`Inline`], or tuples of such.
 #[inline]
-pub fn lend_each<'a, T: Value + 'a>(
-    items: impl ExactSizeIterator<Item = &'a T>,
+pub fn lend_each<T: Value>(
+    items: impl Iterator<Item = T>,
     scope: &Scope,
 ) -> Result<Slice, Failure> {
-    let mut raws = Vec::<T::Raw>::with_capacity(items.len());
+    let mut raws = Vec::<T::Raw>::with_capacity(items.size_hint().0);
     // SAFETY: each view is written before it is counted. Views are `Copy`, so have no destructors.
     let raws = unsafe {
         for item in items {
+            raws.reserve(1);
             item.__lend_into(scope, raws.spare_capacity_mut()[0].as_mut_ptr())?;
             raws.set_len(raws.len() + 1);
         }
