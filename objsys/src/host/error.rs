@@ -135,7 +135,11 @@ pub enum Error {
     /// The operating system refused a thread or a barrier.
     #[error("{message}")]
     #[non_exhaustive]
-    System { message: String },
+    System {
+        message: String,
+        #[source]
+        cause: Option<Box<dyn std::error::Error + Send + Sync>>,
+    },
 
     /// The new version did not read these fields of the saved state, and the swap was told to
     /// [refuse](crate::SwapOptions::refuse_unread_fields) that.
@@ -172,6 +176,14 @@ impl Error {
         }
     }
 
+    /// Whether a swap failed for another reason than a busy or an unloaded object.
+    pub(crate) fn is_fault(&self) -> bool {
+        match self {
+            Self::PartlyUpdated { cause, .. } => cause.is_fault(),
+            other => !matches!(other, Self::TimedOut { .. } | Self::Unloaded { .. }),
+        }
+    }
+
     pub(crate) fn timed_out(
         object: String,
         deadline: Duration,
@@ -181,12 +193,20 @@ impl Error {
         Self::TimedOut { object, deadline, phase, needed_pause, delays: Delays::default() }
     }
 
-    pub(crate) fn system(cause: impl Display) -> Self {
-        Self::System { message: cause.to_string() }
+    /// `what` could not be done because of `cause`.
+    pub(crate) fn system(
+        what: &str,
+        cause: impl std::error::Error + Send + Sync + 'static,
+    ) -> Self {
+        Self::System { message: format!("{what}: {cause}"), cause: Some(Box::new(cause)) }
     }
 
     pub(crate) fn no_thread(cause: std::io::Error) -> Self {
-        Self::system(format_args!("cannot start a thread: {cause}"))
+        Self::system("cannot start a thread", cause)
+    }
+
+    pub(crate) fn internal(message: impl Into<String>) -> Self {
+        Self::System { message: message.into(), cause: None }
     }
 }
 

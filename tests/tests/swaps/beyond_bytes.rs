@@ -157,6 +157,9 @@ fn a_swap_can_wait_for_returned_objects_and_then_keeps_their_writes() {
     let till = shop.open_till().unwrap();
     let refused = registry.swap_with("shop", kitchen(), &hasty().wait_for_objects(true));
     assert_error!(refused, Error::TimedOut { phase: Phase::Objects, .. }, "has not been dropped");
+    let afresh = hasty().wait_for_objects(true).discard_state(true);
+    let refused_again = registry.swap_with("shop", kitchen(), &afresh);
+    assert_error!(refused_again, Error::TimedOut { phase: Phase::Objects, .. });
 
     let options = patient().wait_for_objects(true);
     let swap = registry.start_swap("shop", kitchen(), &options);

@@ -103,6 +103,22 @@ fn each_limit_lets_every_kind_of_call_past_a_stuck_save() {
 }
 
 #[test]
+fn max_delay_lets_a_restarted_call_past_a_stuck_notice() {
+    let noticed = Latch::default();
+    let (registry, a) = registry_with(stopping(1, Step::Notice(Notice::SwapWaiting), &noticed));
+    let consumer = spawn(&a, |a| a.pop());
+    wait_for_holds(&registry, 1);
+    let options = patient().max_delay(Duration::from_millis(20));
+    let swap = registry.start_swap("a", edition(2), &options);
+    noticed.wait_until_reached();
+    wait_for_holds(&registry, 0);
+    a.push(7).unwrap();
+    assert_eq!(consumer.join().unwrap(), Ok((1, 7)));
+    noticed.open();
+    swap.wait().unwrap();
+}
+
+#[test]
 fn a_state_that_needs_a_longer_pause_is_given_up_soon_and_the_error_says_how_long() {
     const PAUSE: Duration = Duration::from_millis(10);
     let (saves, caller) = (Arc::new(AtomicU32::new(0)), Arc::new(Mutex::new(None::<Client>)));

@@ -101,6 +101,23 @@ fn a_bad_build_is_found_before_it_spreads() {
 }
 
 #[test]
+fn a_fault_stops_the_objects_that_are_under_way_and_new_objects_get_the_old_build() {
+    let (registry, class, clients) = accounts(edition(1), 3);
+    let (sleeper, restores) = (Parked::blocking(&clients[0]), AtomicU32::new(0));
+    let fails_later = hooked(2, move |step| match step {
+        Step::Restore if restores.fetch_add(1, Relaxed) > 0 => Err("no luck".into()),
+        _ => Ok(()),
+    });
+    // The first object would wait for its sleeper. One of the others goes in before the second
+    // fails, unless their swaps overlap.
+    let error = class.update(fails_later, &patient().lazy(true)).unwrap_err();
+    assert!(error.to_string().contains("no luck"), "{error}");
+    assert!(registry.status().swaps.is_empty() && editions(&clients)[0] == 1);
+    assert_eq!(class.create("new", &()).unwrap().read(), Ok((1, 0)));
+    sleeper.finish();
+}
+
+#[test]
 fn a_lazy_group_keeps_its_position_in_the_queue() {
     let (registry, _class, clients) = accounts(edition(1), 2);
     let sleeper = Parked::blocking(&clients[0]);

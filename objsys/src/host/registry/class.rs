@@ -119,7 +119,9 @@ impl<I: Interface + ?Sized> Class<I> {
             Job::new(&self.core.swaps, targets, options, deadline, Scope::Class)?.run()
         };
         let result = swap(first, deadline);
-        if result.as_ref().is_err_and(|error| !matches!(error, Error::PartlyUpdated { .. })) {
+        let is_partial = |error: &Error| matches!(error, Error::PartlyUpdated { .. });
+        // New objects get the new build only if it has gone in, and has shown no fault.
+        if result.as_ref().is_err_and(|error| !is_partial(error) || error.is_fault()) {
             return result;
         }
 
@@ -137,13 +139,15 @@ impl<I: Interface + ?Sized> Class<I> {
             }
             error
         })?;
-        match swap(latecomers, after(options.deadline)) {
-            Ok(second) => report.absorb(&second),
-            Err(error @ Error::PartlyUpdated { .. }) => return Err(error),
-            Err(cause) => {
-                return Err(Error::PartlyUpdated { left_behind: names, cause: Box::new(cause) });
+        let second = swap(latecomers, after(options.deadline)).map_err(|mut error| {
+            report.delays.add(error.delays().unwrap_or_default());
+            error.set_delays(report.delays);
+            match is_partial(&error) {
+                true => error,
+                false => Error::PartlyUpdated { left_behind: names, cause: Box::new(error) },
             }
-        }
+        })?;
+        report.absorb(&second);
         Ok(report)
     }
 }

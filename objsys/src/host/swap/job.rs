@@ -2,6 +2,8 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use tracing::{Instrument, Span};
@@ -14,7 +16,7 @@ use super::report::SwapReport;
 use super::{Swaps, lazy, tasks};
 use crate::host::error::{Error, Phase};
 use crate::host::events::EventKind;
-use crate::host::object::Slot;
+use crate::host::object::{Control, Slot};
 use crate::host::source::Source;
 use crate::host::workers::{self, contain};
 
@@ -66,6 +68,12 @@ impl Job {
         Ok(Self { targets, swaps: swaps.clone(), progress, span })
     }
 
+    /// Has a part of a lazy swap set `stopped` if it finds a fault, and end if another has.
+    pub(super) fn stopping_with(mut self, stopped: &Arc<AtomicBool>) -> Self {
+        self.progress.stopped = Some(stopped.clone());
+        self
+    }
+
     /// Runs the swap on this thread.
     pub fn run(self) -> Result<SwapReport, Error> {
         let span = self.span.clone();
@@ -85,6 +93,9 @@ impl Job {
         let delays = self.progress.report.delays;
         if let Err(error) = &mut result {
             error.set_delays(delays);
+            if let Some(stopped) = self.progress.stopped.as_ref().filter(|_| error.is_fault()) {
+                stopped.store(true, Relaxed);
+            }
         }
         if let Err(error) = &result
             && scope != Scope::Part
@@ -107,14 +118,14 @@ impl Job {
         if self.progress.options.lazy && self.targets.len() > 1 {
             return lazy::swap(&self.swaps, &self.targets, &mut self.progress).await;
         }
-        let mut members = self.prepare()?;
+        let (mut members, runtime) = (self.prepare()?, self.swaps.runtime.clone());
         if members.iter().all(|member| member.format.is_none()) {
             self.progress.wait_for_objects(&members).await?;
-            return self.publish(members, None);
+            return self.publish(runtime.control(), members, None);
         }
         let mut mediation = Mediation::new(&self.swaps, &members, &self.progress)?;
-        let result = match mediation.carry_state(&mut members, &mut self.progress).await {
-            Ok(()) => self.publish(members, Some(&mut mediation)),
+        let result = match mediation.carry_state(&runtime, &mut members, &mut self.progress).await {
+            Ok(control) => self.publish(control, members, Some(&mut mediation)),
             Err(error) => Err(error),
         };
         self.progress.report.delays = mediation.end();
@@ -152,8 +163,10 @@ impl Job {
         Ok(members)
     }
 
+    /// Unloading needs `control` too. So an unload, and its event, come before all of this or after.
     fn publish(
         &mut self,
+        control: Control<'_>,
         members: Vec<Member>,
         mediation: Option<&mut Mediation>,
     ) -> Result<(), Error> {
@@ -162,9 +175,7 @@ impl Job {
         let mut retired = Vec::with_capacity(members.len());
         let mut swapped = Vec::with_capacity(members.len());
 
-        // Unloading takes the same lock. So it, and its event, come before all of this or after.
-        let control = runtime.control();
-        if let Err(error) = self.progress.check_loaded(&members) {
+        if let Err(error) = self.progress.check_wanted(&members) {
             drop(control);
             mediation.into_iter().for_each(|mediation| mediation.withdraw(&members));
             return Err(error);

@@ -3,6 +3,8 @@
 use std::collections::VecDeque;
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
@@ -41,12 +43,13 @@ pub async fn swap(
     let options = progress.options.clone();
     let mut outcome = Outcome { progress, left_behind: Vec::new(), cause: None };
     let (mut rest, mut size, mut busy) = (targets, 1, VecDeque::new());
-    while !rest.is_empty() && !outcome.is_faulty() {
+    let stopped = Arc::<AtomicBool>::default();
+    while !rest.is_empty() && !stopped.load(Relaxed) {
         let (next, later) = rest.split_at(size.min(rest.len()));
         let mut batch = VecDeque::from_iter(next.iter().map(|target| {
             let deadline = after(options.deadline);
             let job = Job::new(swaps, vec![target.clone()], &options, deadline, Scope::Part);
-            (&*target.0, PendingSwap::start(job))
+            (&*target.0, PendingSwap::start(job.map(|job| job.stopping_with(&stopped))))
         }));
         outcome.collect(&mut batch, Instant::now() + BATCH_TIME).await;
         busy.append(&mut batch);
@@ -65,11 +68,6 @@ pub async fn swap(
 }
 
 impl Outcome<'_> {
-    /// Whether an object has failed for any other reason than being too busy.
-    fn is_faulty(&self) -> bool {
-        self.cause.as_ref().is_some_and(|cause| !matches!(cause, Error::TimedOut { .. }))
-    }
-
     /// Takes the parts that end by `limit` out of `parts`.
     async fn collect(&mut self, parts: &mut VecDeque<Part<'_>>, limit: Instant) {
         let waker = tasks::waker().await;
@@ -101,7 +99,7 @@ impl Outcome<'_> {
             Err(error) => {
                 self.progress.report.delays.add(error.delays().unwrap_or_default());
                 self.left_behind.push(slot.name());
-                if !self.is_faulty() {
+                if self.cause.as_ref().is_none_or(|first| !first.is_fault() && error.is_fault()) {
                     self.cause = Some(error);
                 }
             }

@@ -32,7 +32,7 @@ struct State {
 impl State {
     /// Leaves an error behind, so that asking twice cannot wait for ever.
     fn take(&mut self) -> Option<Result<SwapReport, Error>> {
-        let taken = Error::system("the swap's result has already been taken");
+        let taken = Error::internal("the swap's result has already been taken");
         let result = self.result.as_mut()?;
         Some(std::mem::replace(result, Err(taken)))
     }
@@ -59,7 +59,7 @@ impl PendingSwap {
                 let mut swap = pin!(job.run_in_pool());
                 let poll = |context: &mut Context<'_>| {
                     catch(|| Ok(swap.as_mut().poll(context)))
-                        .unwrap_or_else(|it| Poll::Ready(Err(Error::system(it.explain()))))
+                        .unwrap_or_else(|it| Poll::Ready(Err(Error::internal(it.explain()))))
                 };
                 mailbox.fill(poll_fn(poll).await);
             };

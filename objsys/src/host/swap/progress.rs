@@ -1,5 +1,8 @@
 //! A swap's clock: its phases, its deadline, and the reasons to give up.
 
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::job::Scope;
@@ -20,6 +23,8 @@ pub struct Progress {
     pub scope: Scope,
     /// Whether the swap shares its thread with others, and so must not block it.
     pub in_pool: bool,
+    /// For a part of a lazy swap: whether some part has found a fault in the new version.
+    pub stopped: Option<Arc<AtomicBool>>,
     pub report: SwapReport,
     phase_began: Instant,
 }
@@ -33,7 +38,17 @@ impl Progress {
         scope: Scope,
     ) -> Self {
         let (report, phase_began) = (SwapReport::default(), Instant::now());
-        Self { ticket, object, options, deadline, scope, in_pool: false, report, phase_began }
+        Self {
+            ticket,
+            object,
+            options,
+            deadline,
+            scope,
+            in_pool: false,
+            stopped: None,
+            report,
+            phase_began,
+        }
     }
 
     /// The wait for a thread does not count towards the deadline.
@@ -51,22 +66,28 @@ impl Progress {
     }
 
     /// Waits, if the options say so, for the objects that the old versions have handed out so far.
-    /// Returns how long that took.
-    pub async fn wait_for_objects(&mut self, members: &[Member]) -> Result<Duration, Error> {
+    pub async fn wait_for_objects(&mut self, members: &[Member]) -> Result<(), Error> {
         if !self.options.wait_for_objects {
-            return Ok(Duration::ZERO);
+            return Ok(());
         }
-        let (began, mut pacer) = (self.enter(Phase::Objects), Pacer::new());
+        self.enter(Phase::Objects);
+        // A swap that gave up may have left objects in the earlier batch.
+        self.wait_for_earlier_batch(members).await?;
         members.iter().for_each(|member| member.old.handed_out().begin_next_batch());
+        self.wait_for_earlier_batch(members).await
+    }
+
+    async fn wait_for_earlier_batch(&self, members: &[Member]) -> Result<(), Error> {
         let is_out = |it: &Member| it.old.handed_out().earlier() > 0 && !it.slot.is_unloaded();
+        let mut pacer = Pacer::new();
         while members.iter().any(is_out) {
-            self.check_loaded(members)?;
+            self.check_wanted(members)?;
             if Instant::now() >= self.deadline {
                 return Err(self.timed_out(Phase::Objects));
             }
             pacer.pause(false, self.deadline).await;
         }
-        Ok(began.elapsed())
+        Ok(())
     }
 
     /// Begins `phase`, and returns the time.
@@ -91,8 +112,12 @@ impl Progress {
         Error::timed_out(self.object.clone(), self.options.deadline, phase, None)
     }
 
-    /// An unload ends the swap, unless it can go on without that object.
-    pub fn check_loaded(&self, members: &[Member]) -> Result<(), Error> {
+    /// An unload ends the swap, unless it can go on without that object. A fault in another part
+    /// of the same lazy swap ends it too.
+    pub fn check_wanted(&self, members: &[Member]) -> Result<(), Error> {
+        if self.stopped.as_ref().is_some_and(|stopped| stopped.load(Relaxed)) {
+            return Err(self.timed_out(Phase::Queue));
+        }
         if self.scope == Scope::Class {
             return Ok(());
         }

@@ -153,7 +153,7 @@ impl Watcher {
 }
 
 fn cannot_watch(cause: io::Error) -> Error {
-    Error::System { message: format!("cannot watch: {cause}") }
+    Error::system("cannot watch", cause)
 }
 
 impl Drop for Watcher {

@@ -51,6 +51,8 @@ struct Scenario {
     expired: bool,
     /// Whether the swap invites a delayed call in, which may come as late as it likes.
     invites: bool,
+    /// Whether the policy goes on admitting long calls during the drain, as it does quick ones.
+    admits: bool,
     retries: usize,
     flaw: Option<Flaw>,
 }
@@ -164,7 +166,7 @@ impl Object {
         let hours = if self.scenario.expired { 0 } else { 24 };
         let limit = Instant::now() + Duration::from_secs(3600 * hours);
         let no_holds = || self.old.holds.load(Acquire) == 0;
-        self.gate.update(|state| state.policy.draining = true);
+        self.gate.update(|state| state.policy.draining = !self.scenario.admits);
         if !no_holds() {
             return Ending::NotQuiet;
         }
@@ -193,8 +195,8 @@ fn explore(scenario: Scenario) -> BTreeSet<(Ending, bool)> {
     let endings = seen.clone();
     sync::WEAKENED.set(scenario.flaw == Some(Flaw::RelaxedWord));
     let mut model = loom::model::Builder::new();
-    // It takes a third to bring an invited call in late. `LOOM_MAX_PREEMPTIONS` takes the search further.
-    let preemptions = if scenario.invites { 3 } else { 2 };
+    // It takes a third to bring a call in late. `LOOM_MAX_PREEMPTIONS` takes the search further.
+    let preemptions = if scenario.invites || scenario.admits { 3 } else { 2 };
     model.preemption_bound.get_or_insert(preemptions);
     model.check(move || {
         let object = Arc::new(Object {
@@ -310,7 +312,9 @@ fn a_gap_between_pass_and_hold_is_caught() {
 
 #[test]
 fn trusting_the_drain_is_caught() {
-    catch(Flaw::NoSecondLook, Scenario { invites: true, ..calling(&[&[Blocking]]) });
+    let scenario = Scenario { admits: true, ..calling(&[&[Blocking]]) };
+    verify(scenario, USUAL);
+    catch(Flaw::NoSecondLook, scenario);
 }
 
 #[test]

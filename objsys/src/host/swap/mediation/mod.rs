@@ -18,7 +18,7 @@ use super::progress::Progress;
 use super::tasks::Alarm;
 use crate::host::error::{Error, Phase};
 use crate::host::events::Delays;
-use crate::host::object::{Bounds, Gate, Routing, Slot, Wakers, is_inside};
+use crate::host::object::{Bounds, Control, Gate, Routing, Runtime, Slot, Wakers, is_inside};
 use crate::plugin::abi::notice;
 
 /// By how much a call inside may be late before the swap lets others in. It doubles with each
@@ -95,19 +95,22 @@ impl Mediation {
     }
 
     /// On `Ok`, every new version has its state and has passed its checks, and the gate is sealed.
-    pub async fn carry_state(
+    /// The result is the right to publish them.
+    pub async fn carry_state<'r>(
         &mut self,
+        runtime: &'r Runtime,
         members: &mut [Member],
         progress: &mut Progress,
-    ) -> Result<(), Error> {
+    ) -> Result<Control<'r>, Error> {
         let (began, mut delayed, mut overruns) = (Instant::now(), Duration::ZERO, 0);
         loop {
-            let objects_took = progress.wait_for_objects(members).await?;
-            let calls_took = self.forward(members, progress).await?;
-            self.short_length = self.short_length.max(objects_took).max(calls_took);
+            progress.wait_for_objects(members).await?;
+            self.short_length = self.short_length.max(self.forward(members, progress).await?);
             progress.report.attempts += 1;
-            let Some(setback) = self.attempt(members, progress).await.transpose() else {
-                return Ok(());
+            let setback = match self.attempt(runtime, members, progress).await {
+                Ok(Ok(control)) => return Ok(control),
+                Ok(Err(setback)) => Ok(setback),
+                Err(error) => Err(error),
             };
             self.give_up_attempt(members, progress);
 
@@ -148,25 +151,29 @@ impl Mediation {
         }
     }
 
-    async fn attempt(
+    async fn attempt<'r>(
         &mut self,
+        runtime: &'r Runtime,
         members: &mut [Member],
         progress: &mut Progress,
-    ) -> Result<Option<Setback>, Error> {
+    ) -> Result<Result<Control<'r>, Setback>, Error> {
         let now = progress.enter(Phase::Drain);
-        self.set_alarm(progress.deadline)?;
         let older = stateful(members).filter(|member| member.old.holds() > 0);
         let (older, bounds) =
             (older.map(|it| it.old.counts().clone()).collect(), self.bounds(progress));
-        self.gate.update(|state| {
-            state.limit = Some(progress.deadline);
-            state.policy.begin_attempt(older, bounds, now);
-        });
+        self.gate.update(|state| state.policy.begin_attempt(older, bounds, now));
+        // While the swap is inside a notice, it cannot see how long a restarted call has waited.
+        let told_by = progress.within(progress.options.max_delay);
+        self.set_limit(told_by)?;
         stateful(members).for_each(|member| member.old.notify(notice::SWAP_WAITING));
+        if told_by < progress.deadline {
+            self.set_limit(progress.deadline)?;
+        }
         self.gate.update(|state| state.policy.begin_watching());
         if let Some(phase) = self.drain(members, progress).await? {
-            return Ok(Some(Setback::Calls(phase)));
+            return Ok(Err(Setback::Calls(phase)));
         }
+        progress.check_wanted(members)?;
 
         let oldest = self.gate.update(|state| state.waiting.iter().map(|(_, since)| since).min());
         let waited = oldest.map_or(Duration::ZERO, |since| since.elapsed());
@@ -174,14 +181,15 @@ impl Mediation {
         let longest = options.max_pause.min(options.max_delay.saturating_sub(waited));
         let began = progress.enter(Phase::Block);
         let limit = progress.within(longest);
-        self.set_alarm(limit)?;
         self.gate.block(limit);
         self.paused = Some(began);
-        let Some(quiet) = self.block(members, longest, progress).await? else {
-            return Ok(Some(Setback::Calls(Phase::Block)));
+        self.set_limit(limit)?;
+        let quiet = match self.block(members, longest, progress).await? {
+            Ok(quiet) => quiet,
+            Err(phase) => return Ok(Err(Setback::Calls(phase))),
         };
         progress.enter(Phase::Transfer);
-        self.transfer(members, quiet, began..limit, &progress.options)
+        self.transfer(runtime, members, quiet, began..limit, &progress.options)
     }
 
     /// Tells the old versions, and lets every call in.
@@ -189,6 +197,8 @@ impl Mediation {
         // The notice comes before the reopening, or a restarted call would restart again, and a call
         // could find its object's worker still stopped. After a drain, other calls need not wait.
         if self.paused.is_none() {
+            // If no alarm can be set, the next call to come still keeps the limit.
+            _ = self.set_limit(progress.within(progress.options.max_delay));
             self.gate.update(|state| {
                 state.policy.stop_draining();
                 state.waiting.release(Instant::now(), |call| !call.restarted);
@@ -228,7 +238,9 @@ impl Mediation {
         Bounds { deadline, max_delay, allowance: self.allowance }
     }
 
-    fn set_alarm(&mut self, limit: Instant) -> Result<(), Error> {
+    /// No call is delayed past `limit`, whatever the swap is doing then.
+    fn set_limit(&mut self, limit: Instant) -> Result<(), Error> {
+        self.gate.update(|state| state.limit = Some(limit));
         let alarm = self.swaps.timer.set(limit, Arc::new(Expiry(self.gate.clone())).into());
         self.alarm = Some(alarm.map_err(Error::no_thread)?);
         Ok(())

@@ -9,6 +9,9 @@
 //! in, as one wave. The wave leaves out those that resemble a stuck call, in thread or in method,
 //! since they would get stuck too. If such waves free nothing, the next takes every call.
 //!
+//! The calls inside may also be merely slow, as when the last of a batch waits for a timeout. A wave
+//! would only replace them with others. So each wave that frees nothing doubles the wait for the next.
+//!
 //! This is a guess, and a wrong one costs only time.
 
 use std::collections::HashSet;
@@ -16,8 +19,8 @@ use std::time::{Duration, Instant};
 
 use crate::host::object::{Arrival, WaitList};
 
-/// Nothing must move for this part of an attempt's allowance before a wave, and nothing must be
-/// freed for this part before a wave of all.
+/// Nothing must move for this part of an attempt's allowance before the first wave, and nothing
+/// must be freed for this part before a wave of all.
 const STILL_PART: u32 = 16;
 const FRUITLESS_PART: u32 = 2;
 
@@ -25,6 +28,8 @@ pub struct Standstill {
     allowance: Duration,
     /// How long the calls inside may take with no sign of life.
     silence: Duration,
+    /// How much longer nothing must move before the next wave.
+    stillness: Duration,
     /// The threads and the methods of the calls that have been stuck.
     threads: HashSet<u64>,
     methods: HashSet<u64>,
@@ -49,6 +54,7 @@ impl Standstill {
         Self {
             allowance,
             silence,
+            stillness: allowance / STILL_PART,
             threads,
             methods,
             last: None,
@@ -63,7 +69,7 @@ impl Standstill {
         if self.last.replace(seen) != Some(seen) {
             self.moved = now;
         }
-        now - self.moved >= self.silence + self.allowance / STILL_PART
+        now - self.moved >= self.silence + self.stillness
     }
 
     /// Invites a wave, from among the calls that are `eligible`.
@@ -87,7 +93,9 @@ impl Standstill {
         let Some(least) = candidates.map(likeness).min() else { return };
         let stuck = self.last.map_or(0, |seen| seen.inside);
         if stuck < std::mem::replace(&mut self.stuck, stuck) {
-            self.freed = now;
+            (self.freed, self.stillness) = (now, self.allowance / STILL_PART);
+        } else {
+            self.stillness *= 2;
         }
         let all = now - self.freed >= self.silence + self.allowance / FRUITLESS_PART;
         waiting.invite(now, |call| eligible(call) && (all || likeness(call) == least));

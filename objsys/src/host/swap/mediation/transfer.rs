@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::{Mediation, Setback, stateful};
 use crate::host::error::{Error, Phase};
-use crate::host::object::Quiet;
+use crate::host::object::{Control, Quiet, Runtime};
 use crate::host::swap::SwapOptions;
 use crate::host::swap::member::Member;
 
@@ -16,19 +16,20 @@ const BRIEF: Duration = Duration::from_millis(1);
 
 impl Mediation {
     /// Carries the state and seals the gate, unless a call gets in or `pause` would be overrun.
-    pub(super) fn transfer(
+    pub(super) fn transfer<'r>(
         &self,
+        runtime: &'r Runtime,
         members: &mut [Member],
         quiet: Quiet,
         pause: Range<Instant>,
         options: &SwapOptions,
-    ) -> Result<Option<Setback>, Error> {
+    ) -> Result<Result<Control<'r>, Setback>, Error> {
         // A sealed gate cannot be reopened, so the time to publish has to be left over.
         let publishing = PUBLISHING_COST * self.routing_time;
         let setback = |share_done: f64| {
             let needed = pause.start.elapsed().div_f64(share_done) + publishing;
             let overrun = pause.start + needed >= pause.end;
-            Ok(Some(if overrun {
+            Ok(Err(if overrun {
                 Setback::Overrun(needed)
             } else {
                 Setback::Calls(Phase::Transfer)
@@ -52,8 +53,10 @@ impl Mediation {
             stateful(members).filter(is_loaded).try_for_each(|member| member.check(options))?;
         }
         let fits = publishing <= BRIEF.max(options.max_pause.min(options.max_delay));
+        // Another swap may keep this lock for long, and until the seal the callers can still go on.
+        let control = runtime.control();
         if fits && self.gate.seal(quiet, Instant::now() + publishing) {
-            Ok(None)
+            Ok(Ok(control))
         } else {
             setback(1.0)
         }

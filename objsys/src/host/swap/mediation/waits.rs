@@ -78,7 +78,7 @@ impl Mediation {
             Poll::Pending => None,
         };
         let ended = self.wait(members, limit, progress, look).await?.transpose();
-        Ok(ended.map_err(Error::system)?.is_some())
+        Ok(ended.map_err(|it| Error::system("cannot wait for a grace period", it))?.is_some())
     }
 
     /// Waits until no blocking or async call is inside, while the gate's policy decides which new
@@ -109,7 +109,7 @@ impl Mediation {
                 Some(Drain::Begun) => {
                     // A short call on the direct path may be waiting for a call that is delayed.
                     self.route(Routing::AllCalls);
-                    let bound = self.allowance.min(max_delay) + self.short_length;
+                    let bound = max_delay.min(self.allowance + self.short_length);
                     if !self.grace_period(members, progress.within(bound), progress).await? {
                         return Ok(Some(Phase::Forward));
                     }
@@ -128,13 +128,13 @@ impl Mediation {
     }
 
     /// Waits for a moment with no call inside the blocked gate. Half of the `longest` pause is left
-    /// for the transfer.
+    /// for the transfer. If there is no such moment, the error is the phase that is to blame.
     pub(super) async fn block(
         &self,
         members: &[Member],
         longest: Duration,
         progress: &Progress,
-    ) -> Result<Option<Quiet>, Error> {
+    ) -> Result<Result<Quiet, Phase>, Error> {
         let bound = (self.allowance + BLOCK_LENGTHS * self.short_length).min(longest / 2);
         let mut standstill = Standstill::new(self.allowance, self.short_length, Instant::now());
         let counts_objects = progress.options.wait_for_objects;
@@ -158,7 +158,12 @@ impl Mediation {
             }
             None
         };
-        self.wait(members, progress.within(bound), progress, look).await
+        let quiet = self.wait(members, progress.within(bound), progress, look).await?;
+        let has_objects = |member: &Member| counts_objects && member.old.handed_out().all() > 0;
+        Ok(quiet.ok_or_else(|| match awaited(members, has_objects).next() {
+            Some(_) if self.gate.passes().0 == 0 => Phase::Objects,
+            _ => Phase::Block,
+        }))
     }
 
     /// Returns what `look` finds, or `None` once `limit` has passed. It gets one look after that.
@@ -175,7 +180,7 @@ impl Mediation {
             if let found @ Some(_) = look(&waker) {
                 return Ok(found);
             }
-            progress.check_loaded(members)?;
+            progress.check_wanted(members)?;
             if expired {
                 return Ok(None);
             }
