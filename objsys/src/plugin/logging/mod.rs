@@ -6,6 +6,7 @@
 //! off costs one call and two loads.
 
 mod fields;
+mod known;
 mod logger;
 mod subscriber;
 

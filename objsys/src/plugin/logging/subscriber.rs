@@ -1,33 +1,27 @@
 //! The `tracing` crate's way out.
 
 use std::ptr;
-use std::sync::OnceLock;
 
 use tracing_core::span::{Attributes, Id, Record};
 use tracing_core::{Event, Interest, Metadata, Subscriber};
 
 use super::fields::Fields;
+use super::known::KnownSites;
 use super::{Callsite, Outlet};
 use crate::plugin::abi::logging::{CURRENT, NO_SPAN, Site};
 use crate::plugin::level::level_number;
 
-type Entry = OnceLock<(&'static Metadata<'static>, Site)>;
+/// By the address of the callsite's metadata.
+static KNOWN: KnownSites = KnownSites::new();
 
-/// The entries in which a callsite's site may be remembered. They are in the image and not on the
-/// heap, so they go with it. A callsite that finds them all taken asks the host each time.
-fn entries(metadata: &Metadata<'_>) -> impl Iterator<Item = &'static Entry> {
-    const LEN: usize = 2048;
-    const PROBES: usize = 16;
-    static ENTRIES: [Entry; LEN] = [const { OnceLock::new() }; LEN];
-    let first = ptr::from_ref(metadata).addr() / size_of::<Metadata<'_>>();
-    (first..first + PROBES).map(|index| &ENTRIES[index % LEN])
+fn key(metadata: &Metadata<'_>) -> u64 {
+    ptr::from_ref(metadata).addr() as u64
 }
 
 impl Outlet {
     fn site_of(&self, metadata: &Metadata<'_>) -> Site {
-        let mut known = entries(metadata).map_while(OnceLock::get);
-        if let Some((_, site)) = known.find(|(key, _)| ptr::eq(*key, metadata)) {
-            return *site;
+        if let Some(site) = KNOWN.find(key(metadata)) {
+            return site;
         }
         let callsite = Callsite {
             level: level_number(*metadata.level()),
@@ -48,8 +42,7 @@ fn parent(is_contextual: bool, explicit: Option<&Id>) -> u64 {
 
 impl Subscriber for Outlet {
     fn register_callsite(&self, metadata: &'static Metadata<'static>) -> Interest {
-        let entry = (metadata, self.site_of(metadata));
-        entries(metadata).find(|it| ptr::eq(it.get_or_init(|| entry).0, metadata));
+        KNOWN.remember(key(metadata), self.site_of(metadata));
         // The host's filter may change at any time.
         Interest::sometimes()
     }
