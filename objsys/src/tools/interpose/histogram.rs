@@ -1,8 +1,12 @@
 //! Durations, counted in buckets.
 
 use std::collections::BTreeMap;
+use std::sync::OnceLock;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use crossbeam_utils::CachePadded;
 use serde::Serialize;
 
 /// Each power of two is split into this many bits' worth of buckets.
@@ -36,39 +40,69 @@ impl Histogram {
         self.0.iter().map(bucket)
     }
 
-    pub(super) fn record(&mut self, duration: Duration) {
-        let nanos = u64::try_from(duration.as_nanos()).unwrap_or(u64::MAX);
-        let width = 1 << nanos.max(1).ilog2().saturating_sub(PRECISION);
-        *self.0.entry(nanos | (width - 1)).or_default() += 1;
-    }
-
-    pub(super) fn absorb(&mut self, other: &Self) {
-        for (&bound, count) in &other.0 {
-            *self.0.entry(bound).or_default() += count;
+    pub(super) fn absorb(&mut self, recorder: &Recorder) {
+        for (group, counts) in recorder.0.iter().enumerate() {
+            for (place, count) in counts.get().into_iter().flat_map(|it| it.iter()).enumerate() {
+                if let count @ 1.. = count.load(Relaxed) {
+                    *self.0.entry(upper_bound(group * GROUP + place)).or_default() += count;
+                }
+            }
         }
     }
+}
+
+/// Counts durations with one atomic addition each. A group of buckets is made at its first use.
+#[derive(Default)]
+pub(super) struct Recorder([OnceLock<Box<CachePadded<[AtomicU64; GROUP]>>>; GROUPS]);
+
+const GROUP: usize = 64;
+const GROUPS: usize = (bucket_of(u64::MAX) + 1).div_ceil(GROUP);
+
+impl Recorder {
+    #[inline]
+    pub(super) fn record(&self, duration: Duration) {
+        let bucket = bucket_of(u64::try_from(duration.as_nanos()).unwrap_or(u64::MAX));
+        let new = || Box::new(CachePadded::new([const { AtomicU64::new(0) }; GROUP]));
+        self.0[bucket / GROUP].get_or_init(new)[bucket % GROUP].fetch_add(1, Relaxed);
+    }
+}
+
+/// A bucket's number has the count of the bits that it ignores, and then the bits that it keeps.
+const fn bucket_of(nanos: u64) -> usize {
+    let ignored = (nanos | 1).ilog2().saturating_sub(PRECISION);
+    ((ignored as usize) << PRECISION) + (nanos >> ignored) as usize
+}
+
+fn upper_bound(bucket: usize) -> u64 {
+    let ignored = (bucket >> PRECISION).saturating_sub(1);
+    let kept = (bucket - (ignored << PRECISION)) as u64;
+    (kept << ignored) | ((1 << ignored) - 1)
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    fn histogram(durations: impl IntoIterator<Item = Duration>) -> Histogram {
+        let (recorder, mut histogram) = (Recorder::default(), Histogram::default());
+        durations.into_iter().for_each(|duration| recorder.record(duration));
+        histogram.absorb(&recorder);
+        histogram
+    }
+
     #[test]
     fn a_duration_is_rounded_up_by_less_than_an_eighth() {
         let edges = (0..64).flat_map(|bit| [(1 << bit) - 1, 1 << bit, (1 << bit) + 1]);
         for duration in edges.chain([u64::MAX]).map(Duration::from_nanos) {
-            let mut histogram = Histogram::default();
-            histogram.record(duration);
-            let bound = histogram.quantile(1.0).unwrap();
+            let bound = histogram([duration]).quantile(1.0).unwrap();
             assert!(duration <= bound && bound <= duration + duration / 8);
         }
     }
 
     #[test]
     fn quantiles_go_by_rank() {
-        let mut histogram = Histogram::default();
-        assert_eq!(histogram.quantile(0.5), None);
-        (1..=10).for_each(|nanos| histogram.record(Duration::from_nanos(nanos)));
+        assert_eq!(histogram([]).quantile(0.5), None);
+        let histogram = histogram((1..=10).map(Duration::from_nanos));
         let nanos = |share| histogram.quantile(share).unwrap().as_nanos();
         let shares = [-1.0, 0.0, 0.5, 0.51, 1.0, 2.0];
         assert_eq!(shares.map(nanos), [1, 1, 5, 6, 10, 10]);
