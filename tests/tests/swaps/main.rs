@@ -10,6 +10,7 @@ mod failures;
 mod groups;
 mod interposers;
 mod lazy;
+mod lifetime;
 mod mediator;
 mod options;
 mod rivals;

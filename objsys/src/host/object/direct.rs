@@ -142,7 +142,7 @@ impl Direct {
         let version = unsafe {
             // A swap can leave the path open for short calls while its gate sees the long ones.
             let ungated = |it: &NonNull<Version>| it.as_ref().gate.load(Relaxed) == 0;
-            Hold::from_counted(self.current().filter(ungated)?)
+            Hold::new(self.current().filter(ungated)?)
         };
         drop(guard);
         // SAFETY: the slot binds its versions to `method`'s interface.

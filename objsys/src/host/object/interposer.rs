@@ -1,22 +1,16 @@
 //! Code that sees each call to an object.
 
-use std::any::Any;
-use std::collections::HashMap;
 use std::fmt::Display;
-use std::sync::{Arc, Mutex, Weak};
 
 use serde::Serialize;
 
 use crate::host::events::ActiveCall;
-use crate::host::wait::lock;
-use crate::host::workers;
 use crate::plugin::abi::{Fault, Kind};
-use crate::plugin::boundary::failure::{Failure, catch};
 
 /// Sees every call to the objects that it is [attached](crate::Registry::attach) to.
 ///
 /// Interposers stack: the one attached last sees a call first and its outcome last. They stay
-/// across swaps, and see a call once even if a swap holds it back or restarts it. A panic in
+/// across swaps, and see a call once even if a swap delays or restarts it. A panic in
 /// [`before`](Self::before) refuses the call; elsewhere it is logged, and changes nothing.
 pub trait Interposer: Send + Sync + 'static {
     /// What the interposer keeps for the length of one call.
@@ -50,16 +44,19 @@ pub struct Call<'a> {
 
 impl<'a> Call<'a> {
     /// The object's name.
+    #[inline]
     pub fn object(&self) -> &'a str {
         self.object
     }
 
     /// The method's name.
+    #[inline]
     pub fn method(&self) -> &'a str {
         self.method
     }
 
     /// Whether the method is neither `#[blocking]` nor `async`.
+    #[inline]
     pub fn is_short(&self) -> bool {
         self.kind == Kind::Short
     }
@@ -86,6 +83,7 @@ pub enum CallOutcome {
 
 impl CallOutcome {
     /// From 0 or the kind of a fault.
+    #[inline]
     pub(super) fn from_status(status: u32) -> Self {
         match status {
             0 => Self::Returned,
@@ -107,96 +105,4 @@ impl Refusal {
     pub fn new(reason: impl Display) -> Self {
         Self(reason.to_string())
     }
-}
-
-/// An [`Interposer`] of any type.
-pub trait Attached: Any + Send + Sync {
-    fn begin(self: Arc<Self>, call: &Call<'_>) -> Result<Box<dyn Watching>, Refusal>;
-    fn type_name(&self) -> &'static str;
-    fn calls(&self) -> Vec<ActiveCall>;
-}
-
-/// An interposer and its note on one call.
-pub trait Watching: Send {
-    fn enter(&mut self);
-    fn exit(&mut self);
-    fn end(self: Box<Self>, call: &Call<'_>, outcome: CallOutcome);
-}
-
-impl<T: Interposer> Attached for T {
-    fn begin(self: Arc<Self>, call: &Call<'_>) -> Result<Box<dyn Watching>, Refusal> {
-        let note = self.before(call)?;
-        Ok(Box::new((self, note)))
-    }
-
-    fn type_name(&self) -> &'static str {
-        std::any::type_name::<T>()
-    }
-
-    fn calls(&self) -> Vec<ActiveCall> {
-        contain(|| self.active_calls())
-    }
-}
-
-impl<T: Interposer> Watching for (Arc<T>, T::Note) {
-    fn enter(&mut self) {
-        contain(|| self.0.enter(&mut self.1));
-    }
-
-    fn exit(&mut self) {
-        contain(|| self.0.exit(&mut self.1));
-    }
-
-    fn end(self: Box<Self>, call: &Call<'_>, outcome: CallOutcome) {
-        contain(|| {
-            let (interposer, note) = *self;
-            interposer.after(call, note, outcome);
-        });
-    }
-}
-
-/// The live interposers that a registry has had attached, by address.
-///
-/// The slots cannot tell: the call behind a stall is often in an object that has been unloaded.
-#[derive(Default)]
-pub struct AttachedSet(Mutex<HashMap<usize, Weak<dyn Attached>>>);
-
-impl AttachedSet {
-    pub(super) fn add(&self, interposer: &Arc<dyn Attached>) {
-        let mut all = lock(&self.0);
-        if all.len() == all.capacity() {
-            all.retain(|_, it| it.strong_count() > 0);
-        }
-        all.insert(Arc::as_ptr(interposer).addr(), Arc::downgrade(interposer));
-    }
-
-    /// The calls that they see in flight, oldest first.
-    pub fn active_calls(&self) -> Vec<ActiveCall> {
-        let live: Vec<_> = lock(&self.0).values().filter_map(Weak::upgrade).collect();
-        let mut calls: Vec<_> = live.iter().flat_map(|it| it.calls()).collect();
-        calls.sort_by_key(|call| std::cmp::Reverse(call.age));
-        calls
-    }
-}
-
-/// Shows `call` to each interposer in turn, adding to `watching` until one refuses.
-pub fn begin(
-    stack: Vec<Arc<dyn Attached>>,
-    call: &Call<'_>,
-    watching: &mut Vec<Box<dyn Watching>>,
-) -> Result<(), Failure> {
-    let begun = catch(|| {
-        for interposer in stack.into_iter().rev() {
-            watching.push(interposer.begin(call).map_err(Failure::failed)?);
-        }
-        Ok(())
-    });
-    begun.map_err(|failure| Failure::new(Fault::REFUSED, failure.explain()))
-}
-
-fn contain<T: Default>(hook: impl FnOnce() -> T) -> T {
-    catch(|| Ok(hook())).unwrap_or_else(|failure| {
-        workers::contain(|| tracing::warn!(error = failure.explain(), "an interposer failed"));
-        T::default()
-    })
 }

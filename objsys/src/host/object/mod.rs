@@ -9,7 +9,9 @@ mod direct;
 mod gate;
 mod handed_out;
 mod inside;
+mod interposed;
 mod interposer;
+mod lifetime;
 mod ops;
 mod policy;
 mod record;
@@ -35,9 +37,9 @@ pub use slot::{Routing, Slot};
 pub use state::{CarryError, carry};
 pub use version::{Candidate, VersionRef};
 
-/// What the gate is built from. A model checker supplies its own.
+/// What the gate and a version's counts are built from. A model checker supplies its own.
 mod sync {
-    pub use std::sync::atomic::AtomicU64;
+    pub use std::sync::atomic::{AtomicU32, AtomicU64, fence};
     pub use std::sync::{Condvar, Mutex, MutexGuard};
     pub use std::thread::yield_now;
 

@@ -5,10 +5,10 @@ use std::ptr;
 use std::sync::Arc;
 
 use super::record::ObjectRecord;
-use super::routed::RoutedCall;
+use super::routed::AsyncCall;
 use super::slot::Slot;
 use super::version::Candidate;
-use crate::plugin::abi::{Handle, HandleOps, Kind, Outcome, Request, Slice};
+use crate::plugin::abi::{Handle, HandleOps, Outcome, Request, Slice};
 use crate::plugin::boundary::failure::conclude_unit;
 use crate::plugin::boundary::shared::{Reference, release_arc, retain_arc};
 use crate::plugin::boundary::waker;
@@ -41,10 +41,10 @@ pub fn slot_of(reference: &Reference) -> Option<&Slot> {
 
 /// # Safety
 ///
-/// `handle` is a slot and `method` is UTF-8, and both outlive the routed call.
-unsafe fn routed<'a>(handle: *const Handle, method: Slice, kind: Kind) -> RoutedCall<'a> {
+/// `handle` is a slot and `method` is UTF-8, and both live for `'a`.
+unsafe fn parts<'a>(handle: *const Handle, method: Slice) -> (&'a Slot, &'a str) {
     // SAFETY: the caller's promises.
-    unsafe { RoutedCall::new(&*handle.cast(), str::from_utf8_unchecked(method.items()), kind) }
+    unsafe { (&*handle.cast(), str::from_utf8_unchecked(method.items())) }
 }
 
 unsafe extern "C" fn name(handle: *const Handle) -> Slice {
@@ -53,16 +53,18 @@ unsafe extern "C" fn name(handle: *const Handle) -> Slice {
 }
 
 unsafe extern "C" fn call(handle: *const Handle, request: *const Request) -> Outcome {
-    // SAFETY: as in `name`; the request is valid for the call, and the routed call protects the object.
+    // SAFETY: as in `name`; the request is valid for the call, and the slot protects the object.
     conclude_unit(|| unsafe {
         let Request { method, kind, body, context } = *request;
-        routed(handle, method, kind).advance(None, &mut |object| body(context, object))
+        let (slot, method) = parts(handle, method);
+        slot.call(method, kind, |object| body(context, object))
     })
 }
 
 unsafe extern "C" fn start(handle: *const Handle, method: Slice) -> *mut c_void {
     // SAFETY: as in `name`, and the ABI has both outlive the call.
-    Box::into_raw(Box::new(unsafe { routed(handle, method, Kind::Async) })).cast()
+    let (slot, method) = unsafe { parts(handle, method) };
+    Box::into_raw(Box::new(AsyncCall::new(slot, method))).cast()
 }
 
 unsafe extern "C" fn poll(
@@ -73,12 +75,11 @@ unsafe extern "C" fn poll(
     // SAFETY: as in `call`; `start` made the routed call, and one thread at a time polls it.
     conclude_unit(|| unsafe {
         let (Request { body, context, .. }, waker) = (&*request, waker::borrow(waker));
-        (*routed.cast::<RoutedCall<'_>>())
-            .advance(Some(&waker), &mut |object| body(*context, object))
+        (*routed.cast::<AsyncCall<'_>>()).poll(&waker, &mut |object| body(*context, object))
     })
 }
 
 unsafe extern "C" fn finish(routed: *mut c_void) {
     // SAFETY: `start` boxed it, and it is finished once.
-    drop(unsafe { Box::from_raw(routed.cast::<RoutedCall<'_>>()) });
+    drop(unsafe { Box::from_raw(routed.cast::<AsyncCall<'_>>()) });
 }

@@ -2,33 +2,33 @@
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Acquire;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, LazyLock, Mutex};
 
 use serde::Serialize;
 
 use super::handed_out::HandedOut;
+use super::lifetime::{HoldTable, Lifetime};
 use crate::host::events::Origin;
 use crate::host::loader::{Holder, LibraryStatus, Mapping};
 use crate::host::wait::lock;
+use crate::plugin::cpu;
+
+/// Where every version's holds are counted, once they overlap.
+pub(super) static HOLDS: LazyLock<HoldTable> =
+    LazyLock::new(|| HoldTable::new(cpu::possible() as usize));
 
 /// What can be counted of a version, even after it is destroyed.
 pub struct Counts {
-    /// Everything that keeps it alive, in one word so that exactly one thread sees it end.
-    pub(super) word: AtomicU64,
+    pub(super) lifetime: Lifetime,
     pub(super) handed_out: HandedOut,
 }
 
 impl Counts {
-    /// A blocking or async call, in the low half.
-    pub const HOLD: u64 = 1;
-    /// A slot or a swap, in the high half.
-    pub const REFERENCE: u64 = 1 << 32;
-
     /// For a version with one reference.
     pub(super) fn new() -> Self {
-        Self { word: AtomicU64::new(Self::REFERENCE), handed_out: HandedOut::default() }
+        // No call is to wait for this, least of all in a forked child.
+        LazyLock::force(&HOLDS);
+        Self { lifetime: Lifetime::new(), handed_out: HandedOut::default() }
     }
 
     /// A number that no other live version has.
@@ -37,17 +37,15 @@ impl Counts {
     }
 
     pub fn holds(&self) -> usize {
-        // Acquire pairs with the Release of each hold's drop, so the calls' effects are seen.
-        (self.word.load(Acquire) % Self::REFERENCE) as usize
+        self.lifetime.holds(&HOLDS)
     }
 
     fn holders(&self) -> Vec<Holder> {
-        let count = self.word.load(Acquire);
-        let holds = (count % Self::REFERENCE) as usize;
+        let (has_references, holds) = (self.lifetime.has_references(), self.holds());
         let holders = [
-            (count >= Self::REFERENCE).then_some(Holder::Calls),
+            has_references.then_some(Holder::Calls),
             (holds > 0).then_some(Holder::BlockingCalls(holds)),
-            (count == 0).then_some(Holder::Destructor),
+            (!has_references && holds == 0).then_some(Holder::Destructor),
         ];
         holders.into_iter().flatten().collect()
     }

@@ -7,8 +7,9 @@ use std::task::Waker;
 
 use super::gate::{Arrival, Tracked, Waiter};
 use super::inside::{is_inside, is_inside_short, run_inside, run_inside_short, thread_number};
-use super::interposer::{self, Call, CallOutcome, Watching};
-use super::slot::{Slot, gate_id};
+use super::interposed::{Notes, Status, kind_of};
+use super::interposer::{Call, CallOutcome};
+use super::slot::{Route, Slot, gate_id};
 use super::version::{Hold, Version};
 use crate::host::wait::Backoff;
 use crate::plugin::abi::{Fault, Kind, Object};
@@ -17,18 +18,75 @@ use crate::plugin::boundary::failure::Failure;
 /// Calls the method, and returns 0 or the kind of the fault that it met.
 pub type Body<'a> = &'a mut dyn FnMut(&Object) -> u32;
 
-pub struct RoutedCall<'a> {
+impl Slot {
+    /// Makes a short or a blocking call. `Ok` means that the caller should go by what `body` last met.
+    #[inline]
+    pub fn call(
+        &self,
+        method: &str,
+        kind: Kind,
+        mut body: impl FnMut(&Object) -> u32,
+    ) -> Result<(), Failure> {
+        let call = Call { object: &self.record.name, method, kind };
+        let status = self.interposers.around(&call, || {
+            if call.is_short() {
+                let guard = self.enter();
+                if let Route { version: Some(version), gate: None, .. } = self.route(&guard) {
+                    return Ok(run_inside_short(version, || body(&version.object)));
+                }
+            }
+            RoutedCall::run_to_end(self, &call, &mut body)
+        });
+        status.map(drop)
+    }
+}
+
+/// An async call, from before its first poll until its future is dropped.
+pub struct AsyncCall<'a> {
+    routed: RoutedCall<'a>,
+    /// `None` before the first poll.
+    notes: Option<Notes>,
+    outcome: CallOutcome,
+}
+
+impl<'a> AsyncCall<'a> {
+    pub fn new(slot: &'a Slot, method: &'a str) -> Self {
+        let call = Call { object: &slot.record.name, method, kind: Kind::Async };
+        Self { routed: RoutedCall::new(slot, call), notes: None, outcome: CallOutcome::Cancelled }
+    }
+
+    /// Like [`Slot::call`], but it fails as pending rather than wait.
+    pub fn poll(&mut self, waker: &Waker, body: Body<'_>) -> Result<(), Failure> {
+        let (routed, is_first) = (&mut self.routed, self.notes.is_none());
+        let notes = self.notes.get_or_insert_default();
+        let begun =
+            if is_first { notes.begin(&routed.slot.interposers, &routed.call) } else { Ok(()) };
+        let status = begun.and_then(|()| notes.around(|| routed.run(Some(waker), body)));
+        match kind_of(&status) {
+            Fault::PENDING => {}
+            ended => self.outcome = CallOutcome::from_status(ended),
+        }
+        status.map(drop)
+    }
+}
+
+impl Drop for AsyncCall<'_> {
+    fn drop(&mut self) {
+        self.routed.end();
+        self.notes.iter_mut().for_each(|notes| notes.end(&self.routed.call, self.outcome));
+    }
+}
+
+/// A call that is past its interposers.
+struct RoutedCall<'a> {
     slot: &'a Slot,
     call: Call<'a>,
-    /// Outermost first. `None` before the call begins.
-    watching: Option<Vec<Box<dyn Watching>>>,
     /// What the call waits for while a gate delays it.
     waiter: Option<Waiter>,
     /// The version that a blocking or async call is in.
     stay: Option<Stay>,
     /// Whether it has come out of a version to be restarted, and has not got in again.
     restarted: bool,
-    outcome: CallOutcome,
 }
 
 /// What came of trying to get into the current version.
@@ -54,45 +112,17 @@ impl Stay {
 }
 
 impl<'a> RoutedCall<'a> {
-    pub fn new(slot: &'a Slot, method: &'a str, kind: Kind) -> Self {
-        let call = Call { object: &slot.record.name, method, kind };
-        Self {
-            slot,
-            call,
-            watching: None,
-            waiter: None,
-            stay: None,
-            restarted: false,
-            outcome: CallOutcome::Cancelled,
-        }
+    fn new(slot: &'a Slot, call: Call<'a>) -> Self {
+        Self { slot, call, waiter: None, stay: None, restarted: false }
+    }
+
+    #[inline(never)]
+    fn run_to_end(slot: &'a Slot, call: &Call<'a>, body: Body<'_>) -> Status {
+        Self::new(slot, *call).run(None, body)
     }
 
     /// Takes the call as far as it goes. With a `waker`, it fails as pending rather than wait.
-    ///
-    /// `Ok` means that the caller should go by what `body` last met.
-    pub fn advance(&mut self, waker: Option<&Waker>, body: Body<'_>) -> Result<(), Failure> {
-        let status = self.begin().and_then(|()| {
-            self.watching.iter_mut().flatten().for_each(|it| it.enter());
-            let status = self.run(waker, body);
-            self.watching.iter_mut().flatten().rev().for_each(|it| it.exit());
-            status
-        });
-        match status.as_ref().map_or_else(Failure::kind, |status| *status) {
-            Fault::PENDING => {}
-            ended => self.outcome = CallOutcome::from_status(ended),
-        }
-        status.map(drop)
-    }
-
-    fn begin(&mut self) -> Result<(), Failure> {
-        if self.watching.is_some() {
-            return Ok(());
-        }
-        let stack = self.slot.with_route(|route| route.interposers.to_vec());
-        interposer::begin(stack, &self.call, self.watching.insert(Vec::new()))
-    }
-
-    fn run(&mut self, waker: Option<&Waker>, body: Body<'_>) -> Result<u32, Failure> {
+    fn run(&mut self, waker: Option<&Waker>, body: Body<'_>) -> Status {
         let mut backoff = None;
         loop {
             if self.stay.is_none() {
@@ -167,7 +197,7 @@ impl<'a> RoutedCall<'a> {
                 return Ok(if short {
                     run_short(version)
                 } else {
-                    Entry::Long(Stay::Plain(version.count_again()))
+                    Entry::Long(Stay::Plain(version.hold()))
                 });
             };
             let arrival = Arrival {
@@ -183,8 +213,7 @@ impl<'a> RoutedCall<'a> {
                 }
             } else if let Some(tracked) =
                 // The hold is taken before the pass is given up, so a swap sees one or both.
-                gate
-                    .ask(arrival, nested, &mut self.waiter, |_pass| version.count_again())
+                gate.ask(arrival, nested, &mut self.waiter, |_pass| version.hold())
             {
                 return Ok(Entry::Long(Stay::Gated(tracked)));
             }
@@ -212,16 +241,17 @@ impl<'a> RoutedCall<'a> {
             }
         }
     }
+
+    fn end(&mut self) {
+        self.restarted = false;
+        self.stop_waiting();
+        self.leave();
+    }
 }
 
 impl Drop for RoutedCall<'_> {
     fn drop(&mut self) {
-        self.restarted = false;
-        self.stop_waiting();
-        self.leave();
-        for watching in self.watching.take().into_iter().flatten().rev() {
-            watching.end(&self.call, self.outcome);
-        }
+        self.end();
     }
 }
 

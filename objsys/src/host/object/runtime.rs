@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use generations::__private::Process;
 use generations::Domain;
 
-use super::interposer::AttachedSet;
+use super::interposed::Interposers;
 use super::retired::RetiredSet;
 use crate::host::error::Error;
 use crate::host::events::{EventKind, Journal};
@@ -18,7 +18,7 @@ pub struct Runtime {
     pub journal: Journal,
     pub retired: RetiredSet,
     pub left_behind: LeftBehindLog,
-    pub interposers: AttachedSet,
+    pub interposers: Interposers,
     control: Mutex<()>,
     process: Process,
 }
@@ -37,7 +37,7 @@ impl Runtime {
             journal,
             retired,
             left_behind: LeftBehindLog::default(),
-            interposers: AttachedSet::default(),
+            interposers: Interposers::default(),
             control: Mutex::new(()),
             process: Process::current(),
         }

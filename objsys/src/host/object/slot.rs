@@ -8,7 +8,8 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 use generations::{Cell, Guard};
 
 use super::gate::Gate;
-use super::interposer::{Attached, Interposer};
+use super::interposed::Stack;
+use super::interposer::Interposer;
 use super::record::ObjectRecord;
 use super::runtime::Control;
 use super::version::{Candidate, Version, VersionRef};
@@ -22,6 +23,7 @@ pub struct Slot {
     /// this changes first, and a replaced route is dropped only a grace period later.
     pub(super) direct: AtomicPtr<Version>,
     route: Cell<Route>,
+    pub interposers: Stack,
     /// What every version is bound to.
     pub interface: &'static InterfaceInfo,
     pub record: Arc<ObjectRecord>,
@@ -34,8 +36,6 @@ pub struct Route {
     pub version: Option<VersionRef>,
     pub gate: Option<Arc<Gate>>,
     routing: Routing,
-    /// Innermost first.
-    pub interposers: Box<[Arc<dyn Attached>]>,
 }
 
 /// Which calls must go through a route's gate.
@@ -50,7 +50,7 @@ pub enum Routing {
 
 impl Route {
     fn direct(&self) -> *mut Version {
-        let clear = self.routing != Routing::AllCalls && self.interposers.is_empty();
+        let clear = self.routing != Routing::AllCalls;
         self.version.as_ref().filter(|_| clear).map_or(ptr::null_mut(), |it| it.as_ptr().as_ptr())
     }
 }
@@ -73,6 +73,7 @@ impl Slot {
             handle: abi::Handle { ops },
             direct: AtomicPtr::new(route.direct()),
             route: Cell::new(&record.runtime.domain, route),
+            interposers: Stack::default(),
             interface,
             record,
         }
@@ -82,10 +83,12 @@ impl Slot {
         self.record.name.to_string()
     }
 
+    #[inline]
     pub(super) fn enter(&self) -> Guard<'_> {
         self.route.domain().enter()
     }
 
+    #[inline]
     pub(super) fn route<'g>(&'g self, guard: &'g Guard<'_>) -> &'g Route {
         self.route.read(guard)
     }
@@ -125,16 +128,16 @@ impl Slot {
 
     /// Returns the version to retire.
     pub fn unload(&self, control: &Control<'_>) -> Option<VersionRef> {
-        self.edit(control, |route| std::mem::take(route).version)
+        let version = self.edit(control, |route| std::mem::take(route).version);
+        self.interposers.detach(control, |_| true);
+        version
     }
 
     /// Returns whether the object is still loaded.
     pub fn attach(&self, control: &Control<'_>, interposer: &Arc<impl Interposer>) -> bool {
         self.edit(control, |route| {
             if route.version.is_some() {
-                let outermost: Arc<dyn Attached> = interposer.clone();
-                control.runtime.interposers.add(&outermost);
-                route.interposers = route.interposers.iter().cloned().chain([outermost]).collect();
+                self.interposers.attach(control, interposer.clone());
             }
             route.version.is_some()
         })
@@ -142,21 +145,17 @@ impl Slot {
 
     /// Returns whether `interposer` was attached.
     pub fn detach(&self, control: &Control<'_>, interposer: &Arc<impl Interposer>) -> bool {
-        let is_other =
-            |it: &&Arc<dyn Attached>| !ptr::addr_eq(Arc::as_ptr(it), Arc::as_ptr(interposer));
-        self.edit(control, |route| {
-            let before = route.interposers.len();
-            route.interposers = route.interposers.iter().filter(is_other).cloned().collect();
-            route.interposers.len() < before
-        })
+        let is_it = |it: &Arc<_>| ptr::addr_eq(Arc::as_ptr(it), Arc::as_ptr(interposer));
+        self.edit(control, |_| self.interposers.detach(control, is_it))
     }
 
     fn edit<T>(&self, control: &Control<'_>, change: impl FnOnce(&mut Route) -> T) -> T {
         assert!(ptr::eq(control.runtime, &*self.record.runtime), "edits must not overlap");
         let mut route = self.with_route(Route::clone);
         let result = change(&mut route);
-        // Release pairs with the Acquire in `Direct::current`.
-        self.direct.store(route.direct(), Release);
+        let direct = if self.interposers.is_empty() { route.direct() } else { ptr::null_mut() };
+        // Release pairs with the Acquire in `Direct::current`, and in a plugin's `Direct::short`.
+        self.direct.store(direct, Release);
         self.route.replace(route);
         result
     }

@@ -2,14 +2,14 @@
 
 use std::ops::Deref;
 use std::ptr::{self, NonNull};
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU64, fence};
+use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Mutex};
 
 use super::blueprint::{Blueprint, Code};
 use super::handed_out::HandedOut;
+use super::lifetime::Counter;
 use super::record::ObjectRecord;
-use super::retired::{Counts, Entry, Key};
+use super::retired::{Counts, Entry, HOLDS, Key};
 use super::state;
 use crate::host::error::Error;
 use crate::host::events::EventKind;
@@ -20,6 +20,7 @@ use crate::plugin::abi::{Creation, Function, Object, Slice, notice};
 use crate::plugin::boundary::failure::{Failure, accept};
 use crate::plugin::boundary::interface::{Interface, InterfaceInfo, MethodInfo};
 use crate::plugin::boundary::shared::{self, Reference};
+use crate::plugin::cpu;
 use crate::plugin::handle::Handle;
 
 #[repr(C)]
@@ -120,45 +121,43 @@ impl Version {
     }
 }
 
-/// Keeps a version alive, by adding `UNIT` to its counts.
-pub struct Counted<const UNIT: u64>(NonNull<Version>);
+/// Keeps a version alive for a slot or a swap.
+pub struct VersionRef(NonNull<Version>);
 
-/// Held by a slot or a swap.
-pub type VersionRef = Counted<{ Counts::REFERENCE }>;
-/// Held by a blocking or async call.
-pub type Hold = Counted<{ Counts::HOLD }>;
+/// Keeps a version alive for a blocking or async call.
+pub struct Hold(NonNull<Version>, Counter<'static>);
 
 // SAFETY: this is an `Arc<Version>` with a count of its own.
-unsafe impl<const UNIT: u64> Send for Counted<UNIT> {}
+unsafe impl Send for VersionRef {}
 // SAFETY: as for `Send`.
-unsafe impl<const UNIT: u64> Sync for Counted<UNIT> {}
+unsafe impl Sync for VersionRef {}
+// SAFETY: as for `VersionRef`.
+unsafe impl Send for Hold {}
+// SAFETY: as for `VersionRef`.
+unsafe impl Sync for Hold {}
 
-impl<const UNIT: u64> Counted<UNIT> {
+impl Hold {
     /// # Safety
     ///
-    /// `version` came from [`as_ptr`](Self::as_ptr), and something else counts it during this call.
+    /// `version` came from [`VersionRef::as_ptr`], and some `VersionRef` lasts through this call.
     #[inline]
-    pub(super) unsafe fn from_counted(version: NonNull<Version>) -> Self {
-        // SAFETY: the caller's promise. As in `Arc`, adding to a live count needs no ordering.
-        let before = unsafe { version.as_ref() }.counts.word.fetch_add(UNIT, Relaxed);
-        // Only leaked futures can get half-way to an overflow.
-        if before & (UNIT << 31) != 0 {
-            std::process::abort();
-        }
-        Self(version)
-    }
-
-    pub(super) fn as_ptr(&self) -> NonNull<Version> {
-        self.0
-    }
-
-    pub(super) fn count_again<const AS: u64>(&self) -> Counted<AS> {
-        // SAFETY: `self` counts it.
-        unsafe { Counted::from_counted(self.0) }
+    pub(super) unsafe fn new(version: NonNull<Version>) -> Self {
+        // SAFETY: the caller's promise.
+        let lifetime = &unsafe { version.as_ref() }.counts.lifetime;
+        Self(version, lifetime.add_hold(&HOLDS, || cpu::current() as usize))
     }
 }
 
 impl VersionRef {
+    pub(super) fn as_ptr(&self) -> NonNull<Version> {
+        self.0
+    }
+
+    pub(super) fn hold(&self) -> Hold {
+        // SAFETY: `self` is such a reference.
+        unsafe { Hold::new(self.0) }
+    }
+
     /// Records that the version is out of its slot, or never got in, and tells it so.
     pub fn retire(self) {
         let entry = Entry {
@@ -176,11 +175,12 @@ impl VersionRef {
 
 impl Clone for VersionRef {
     fn clone(&self) -> Self {
-        self.count_again()
+        self.counts.lifetime.add_reference();
+        Self(self.0)
     }
 }
 
-impl<const UNIT: u64> Deref for Counted<UNIT> {
+impl Deref for VersionRef {
     type Target = Version;
 
     #[inline]
@@ -190,11 +190,29 @@ impl<const UNIT: u64> Deref for Counted<UNIT> {
     }
 }
 
-impl<const UNIT: u64> Drop for Counted<UNIT> {
+impl Deref for Hold {
+    type Target = Version;
+
+    #[inline]
+    fn deref(&self) -> &Version {
+        // SAFETY: `self` counts it.
+        unsafe { self.0.as_ref() }
+    }
+}
+
+impl Drop for VersionRef {
+    fn drop(&mut self) {
+        if self.counts.lifetime.drop_reference(&HOLDS) {
+            // SAFETY: that was the last count.
+            unsafe { reclaim(self.0) };
+        }
+    }
+}
+
+impl Drop for Hold {
     #[inline]
     fn drop(&mut self) {
-        // Release pairs with the fence in `reclaim`, and with the Acquire in `Counts::holds`.
-        if self.counts.word.fetch_sub(UNIT, Release) == UNIT {
+        if self.counts.lifetime.drop_hold(self.1, &HOLDS) {
             // SAFETY: that was the last count.
             unsafe { reclaim(self.0) };
         }
@@ -203,11 +221,9 @@ impl<const UNIT: u64> Drop for Counted<UNIT> {
 
 /// # Safety
 ///
-/// The caller took the version's counts to zero.
+/// The caller dropped the version's last count.
 #[cold]
 unsafe fn reclaim(version: NonNull<Version>) {
-    // Pairs with the Release of every other count's drop.
-    fence(Acquire);
     // SAFETY: `Candidate::construct` boxed it, and nothing else can reach it.
     let version = unsafe { Box::from_raw(version.as_ptr()) };
     workers::run(move || version.destroy());
@@ -261,7 +277,7 @@ impl Candidate {
             record: record.clone(),
             told_to_retire: Mutex::new(false),
         });
-        Ok(Self { version: Some(Counted(Box::leak(version).into())), interface })
+        Ok(Self { version: Some(VersionRef(Box::leak(version).into())), interface })
     }
 
     /// Lends the instance's methods. A handle would not do, since it could be cloned and kept.

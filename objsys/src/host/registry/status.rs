@@ -96,12 +96,7 @@ fn describe(slot: &Slot) -> Option<ObjectStatus> {
             version: version.number,
             origin: (*version.code.origin).clone(),
             holds: version.holds(),
-            interposers: route
-                .interposers
-                .iter()
-                .rev()
-                .map(|it| it.type_name().to_owned())
-                .collect(),
+            interposers: slot.interposers.list().iter().map(|it| it.type_name().into()).collect(),
             stores,
             counters,
         })
