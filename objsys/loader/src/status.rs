@@ -43,7 +43,7 @@ pub enum State {
 /// What an unmapped library's own code took and never gave back.
 ///
 /// What other libraries took for it is not counted, and that includes C++'s `new`. Everything is
-/// zero on processors other than x86-64, and in a process that may not generate code.
+/// zero on processors other than x86-64 and aarch64, and in a process that may not generate code.
 ///
 /// ```no_run
 /// # let library = unsafe { objsys_loader::Library::open("libgain.so")? };

@@ -1,9 +1,7 @@
 //! What a version leaves behind: counting it, warning of it, and freeing it.
 
-#![cfg(target_arch = "x86_64")]
+#![cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 
-use std::fs::File;
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 use std::path::{Path, PathBuf};
 
 use objsys::status::LeftBehind;
@@ -41,6 +39,11 @@ fn cycle(path: &Path, versions: usize, work: fn(&Handle<dyn Hoard>)) -> Registry
     unload_wholly(&registry);
     pool.join();
     registry
+}
+
+fn page_size() -> u64 {
+    // SAFETY: it has no preconditions.
+    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as u64 }
 }
 
 fn only_entry(registry: &Registry) -> LeftBehind {
@@ -116,7 +119,7 @@ fn the_stress_harness_names_what_is_left() {
 
 /// Runs the C statements in `body` once, shows `between` their result, unloads, and returns what
 /// was left.
-fn after(body: &str, free: bool, between: impl FnOnce(i64)) -> LeftBehind {
+pub fn after(body: &str, free: bool, between: impl FnOnce(i64)) -> LeftBehind {
     let folder = Folder::new();
     let path = folder.build(
         "taker.so",
@@ -130,22 +133,24 @@ fn after(body: &str, free: bool, between: impl FnOnce(i64)) -> LeftBehind {
 }
 
 const TAKES: &str = r#"
-    int pair[2];
+    int pair[2], page = getpagesize();
     kept = malloc(1000); kept = calloc(10, 100); kept = realloc(malloc(8), 1000);
     kept = aligned_alloc(64, 1024); posix_memalign((void **)&kept, 256, 1000);
     kept = reallocarray(0, 10, 100);
     int file = open("/dev/null", O_RDONLY);
     dup(file); fcntl(file, F_DUPFD_CLOEXEC, 0); pipe(pair); eventfd(0, 0); epoll_create1(0);
-    char *pages = mmap(0, 5 * 4096, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    munmap(pages + 4096, 4096);
-    mmap(pages + 2 * 4096, 4096, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED, -1, 0);
-    kept = mremap(mmap(0, 4096, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0), 4096, 16 * 4096, MREMAP_MAYMOVE)"#;
+    char *pages = mmap(0, 5 * page, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    munmap(pages + page, page);
+    mmap(pages + 2 * page, page, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED, -1, 0);
+    kept = mremap(mmap(0, page, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0), page, 16 * page, MREMAP_MAYMOVE)"#;
 
 #[test]
 fn every_way_to_take_is_counted_or_freed() {
     isolated(|| {
         let left = after(TAKES, false, drop);
-        assert_eq!((left.descriptors, left.mappings, left.mapped_bytes), (7, 3, 20 * 4096));
+        assert_eq!((left.descriptors, left.mapped_bytes), (7, 20 * page_size()));
+        // The last mapping counts as one with a neighbour, if the kernel puts it next to one.
+        assert!(matches!(left.mappings, 2 | 3), "{left}");
         assert!((6000..6500).contains(&left.heap_bytes), "{left}");
         let before = descriptors();
         assert_eq!(after(TAKES, true, drop), LeftBehind::default());
@@ -170,40 +175,33 @@ fn what_is_given_back_is_neither_counted_nor_freed_again() {
 }
 
 #[test]
-fn a_number_that_has_become_the_hosts_is_not_closed() {
-    // SAFETY: the descriptor is new.
-    let event = || unsafe { OwnedFd::from_raw_fd(libc::eventfd(0, 0)) };
-    let null = || OwnedFd::from(File::open("/dev/null").unwrap());
+fn a_signal_handler_can_map_memory_whatever_it_interrupts() {
+    // The program's `malloc` cannot be made to stop halfway, but a call to it can be seen.
+    let body = r#"
+        void handle(int number) {
+            for (int i = 0; i < 1000; i++) munmap(mmap(0, 2 * page, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0), page);
+        }"#;
+    let source = format!(
+        "#include <malloc.h>\n#define page getpagesize()\n{body}
+        long answer(long n) {{
+            signal(SIGUSR1, handle);
+            size_t before = mallinfo2().uordblks;
+            raise(SIGUSR1);
+            size_t after = mallinfo2().uordblks;
+            signal(SIGUSR1, SIG_DFL);
+            return after - before;
+        }}"
+    );
     isolated(|| {
-        // Each has the same inode as the one that the library opened.
-        for (take, own) in
-            [("eventfd(0, 0)", &event as &dyn Fn() -> _), (r#"open("/dev/null", O_RDONLY)"#, &null)]
-        {
-            let mut taken = None;
-            after(&format!("return {take}"), true, |number| {
-                // SAFETY: the library does not use the number again.
-                taken = Some(unsafe {
-                    File::from_raw_fd(libc::dup2(own().as_raw_fd(), number as i32))
-                });
-            });
-            taken.unwrap().metadata().unwrap();
-        }
-    });
-}
-
-#[test]
-fn nothing_is_freed_that_other_code_may_still_use() {
-    isolated(|| {
-        let left = after(r#"putenv(strdup("FROM_HEAP=1"))"#, true, drop);
-        assert!(left.heap_bytes > 0 && left.to_string().contains("putenv"), "{left}");
-        assert_eq!(std::env::var("FROM_HEAP").unwrap(), "1");
-
-        let stack = "stack_t old; sigaltstack(&(stack_t){ .ss_sp = malloc(1 << 16), .ss_size = 1 << 16 }, &old); sigaltstack(&old, 0)";
-        let left = after(stack, true, drop);
-        assert!(left.heap_bytes >= 1 << 16 && left.to_string().contains("sigaltstack"), "{left}");
-
-        // `exit` will flush the stream.
-        assert_eq!(after(r#"fdopen(open("/dev/null", O_WRONLY), "w")"#, true, drop).descriptors, 1);
+        let folder = Folder::new();
+        let path = folder.build("handler.so", &source, &[]);
+        // A forked child has no other thread that allocates.
+        in_child(|| {
+            let (registry, oracle) = consult(adopt_with(&path, OpenOptions::new()));
+            assert_eq!(oracle.answer(0).unwrap(), 0);
+            unload_wholly(&registry);
+            assert_eq!(only_entry(&registry).mapped_bytes, 1000 * page_size());
+        });
     });
 }
 

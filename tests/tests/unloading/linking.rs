@@ -1,8 +1,9 @@
 //! Libraries that link to, bundle or open other libraries.
 
-use std::fs;
 use std::process::Command;
+use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
 use std::time::Duration;
+use std::{fs, thread};
 
 use objsys::{AdoptedLibrary, Error, Holder, OpenErrorKind, OpenOptions};
 use objsys_tests::{PATIENCE, eventually, isolated};
@@ -113,6 +114,35 @@ fn a_thread_from_a_siblings_constructor_keeps_the_code_mapped_unless_vouched_for
 }
 
 #[test]
+fn a_thread_that_the_host_starts_during_the_load_is_no_obstacle() {
+    let sibling = "
+        static void *work(void *unused) { return 0; }
+        void start(void) { pthread_t id; pthread_create(&id, 0, work, 0); }
+        __attribute__((constructor)) static void linger(void) {
+            *(_Atomic long *)LOADING = 1;
+            while (!*(_Atomic long *)STARTED) usleep(100);
+        }";
+    static LOADING: AtomicI64 = AtomicI64::new(0);
+    isolated(|| {
+        let (folder, started) = (Folder::new(), Flag::new());
+        let flags =
+            [format!("-DLOADING={:p}", &LOADING), format!("-DSTARTED={}", started.address())];
+        folder.build("libsibling.so", sibling, &[&flags[0], &flags[1]]);
+        let user = "void start(void); long answer(long n) { start(); return 0; }";
+        let path = folder.build("user.so", user, &["-L.", "-lsibling", BESIDE]);
+
+        let loading = thread::spawn(move || adopt(&path));
+        eventually("the sibling is loading", || LOADING.load(SeqCst) == 1);
+        let unrelated = Pool::new(1);
+        started.set();
+        let (registry, _) = consult(loading.join().unwrap());
+        unrelated.each(|| {});
+        unload_wholly(&registry);
+        unrelated.join();
+    });
+}
+
+#[test]
 fn a_sibling_that_is_opened_at_run_time_counts_too() {
     isolated(|| {
         let (folder, _) = with_runner(&[]);
@@ -174,6 +204,68 @@ fn a_callback_that_a_sibling_keeps_is_found() {
             assert!(reason_to_stay(&registry).contains(reason), "{how}");
         }
         pool.join();
+    });
+}
+
+#[test]
+fn a_static_destructor_can_withdraw_what_a_constructor_registered() {
+    static DESTRUCTIONS: AtomicI64 = AtomicI64::new(0);
+    let keeper = "void (*kept)(void); void keep(void (*function)(void)) { kept = function; }";
+    let user = "
+        void keep(void (*)(void));
+        static void callback(void) {}
+        static void count(void) { ++*(_Atomic long *)DESTRUCTIONS; }
+        static void withdraw(void) { count(); keep(0); }
+        __attribute__((constructor)) static void construct(void) { BEGIN; }
+        __attribute__((destructor)) static void destroy(void) { END; }
+        long answer(long n) { if (n) keep(callback); return 0; }";
+    isolated(|| {
+        let folder = Folder::new();
+        folder.build("libkeeper.so", keeper, &[]);
+        let serve = |begin: &str, end: &str| {
+            let counter = format!("-DDESTRUCTIONS={:p}", &DESTRUCTIONS);
+            let (begin, end) = (format!("-DBEGIN={begin}"), format!("-DEND={end}"));
+            let flags = [&*counter, &begin, &end, "-L.", "-lkeeper", BESIDE];
+            consult(adopt(&folder.build("user.so", user, &flags)))
+        };
+        // The second is how C++ destroys a static.
+        for (begin, end) in
+            [("keep(callback)", "withdraw()"), ("keep(callback); atexit(withdraw)", "")]
+        {
+            unload_wholly(&serve(begin, end).0);
+            assert_eq!(DESTRUCTIONS.swap(0, SeqCst), 1);
+        }
+
+        assert!(
+            reason_to_stay(&serve("keep(callback)", "count()").0).contains("libkeeper.so still")
+        );
+        assert_eq!(DESTRUCTIONS.swap(0, SeqCst), 1);
+
+        // A callback from any other time may still be called, so the statics stay as they are.
+        let (registry, oracle) = serve("", "count()");
+        oracle.answer(1).unwrap();
+        assert!(reason_to_stay(&registry).contains("libkeeper.so still"));
+        assert_eq!(DESTRUCTIONS.load(SeqCst), 0);
+    });
+}
+
+#[test]
+fn a_library_that_a_sibling_is_bound_to_keeps_its_statics() {
+    isolated(|| {
+        let (folder, destroyed) = (Folder::new(), Box::leak(Box::new(AtomicI64::new(0))));
+        folder.build(
+            "libcaller.so",
+            "long answer(long); long call(void) { return answer(0); }",
+            &[],
+        );
+        let user = "
+            long call(void);
+            long answer(long n) { return n ? call() : 0; }
+            __attribute__((destructor)) static void destroy(void) { *(_Atomic long *)DESTROYED = 1; }";
+        let flags = [&*format!("-DDESTROYED={destroyed:p}"), "-L.", "-lcaller", BESIDE];
+        let (registry, _) = consult(adopt(&folder.build("user.so", user, &flags)));
+        assert!(reason_to_stay(&registry).contains("libcaller.so"));
+        assert_eq!(destroyed.load(SeqCst), 0);
     });
 }
 

@@ -8,6 +8,8 @@ mod copies;
 mod debugging;
 mod descriptors;
 mod files;
+mod forks;
+mod freeing;
 #[path = "../../fixtures/careless/src/habits.rs"]
 mod habits;
 #[path = "../../fixtures/hoarder/src/interface.rs"]

@@ -2,10 +2,13 @@
 //!
 //! Linkers and downloaders give a file its full size first and fill it in any order. Zeros in data
 //! look like data, but code and unwind tables never have many in a row, and linkers write the build
-//! ID last.
+//! ID last. The one exception is the padding of GNU ld's [stubs on aarch64](erratum_stubs).
+
+use std::cell::LazyCell;
+use std::ops::Range;
 
 use object::elf;
-use object::read::elf::SectionHeader as _;
+use object::read::elf::{FileHeader as _, SectionHeader as _};
 
 use super::file::{Damage, Elf, NE, Section, ensure};
 
@@ -56,6 +59,43 @@ fn is_filled(file: &Elf, data: &[u8]) -> bool {
     let (sectors, _) = file.bytes.as_chunks::<SECTOR>();
     let touched =
         (start + OVERLAP - 1) / SECTOR..=(start + data.len()).saturating_sub(OVERLAP) / SECTOR;
-    !data.starts_with(&[0; OPENING])
-        && !touched.filter_map(|index| sectors.get(index)).any(|sector| *sector == [0; SECTOR])
+    let stubs = LazyCell::new(|| match file.header.e_machine(NE) {
+        elf::EM_AARCH64 => erratum_stubs(data),
+        _ => Vec::new(),
+    });
+    let is_padding = |offset: usize| {
+        stubs
+            .get(stubs.partition_point(|it| it.end <= offset))
+            .is_some_and(|it| it.contains(&offset))
+    };
+    let is_blank = |index: usize| {
+        sectors.get(index) == Some(&[0; SECTOR])
+            && !(index * SECTOR).checked_sub(start).is_some_and(is_padding)
+    };
+    !data.starts_with(&[0; OPENING]) && !touched.into_iter().any(is_blank)
+}
+
+/// Where in `code` GNU ld has put its stubs for erratum 843419 of the Cortex-A53, in order.
+///
+/// It pads each group of them with zeros to a multiple of 4 KiB, so that the code after it keeps its
+/// place within a page. A group begins with a branch to its end, and then a `nop`.
+fn erratum_stubs(code: &[u8]) -> Vec<Range<usize>> {
+    const BRANCH: u32 = 0x1400_0000;
+    const NOP: [u8; 4] = 0xd503_201f_u32.to_le_bytes();
+    /// The bits of a branch that give a distance of whole pages, up to a MiB. It is counted in words.
+    const PAGES: u32 = 0xff << 10;
+
+    let mut groups = Vec::<Range<usize>>::new();
+    for (index, pair) in code.as_chunks().0.windows(2).enumerate() {
+        let (first, start) = (u32::from_le_bytes(pair[0]), 4 * index);
+        let end = start + 4 * (first & PAGES) as usize;
+        if first & !PAGES == BRANCH
+            && pair[1] == NOP
+            && end <= code.len()
+            && groups.last().is_none_or(|last| last.end <= start)
+        {
+            groups.push(start..end);
+        }
+    }
+    groups
 }

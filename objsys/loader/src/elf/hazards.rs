@@ -1,6 +1,9 @@
 //! Finds the hazards in an ELF file.
 
-use super::Elf;
+use object::elf::{EM_AARCH64, PT_TLS, R_AARCH64_TLS_TPREL, Rela64, SHT_RELA};
+use object::read::elf::{FileHeader as _, ProgramHeader as _, SectionHeader as _};
+
+use super::{Elf, NE};
 use crate::hazard::Hazard;
 
 /// Functions that keep a pointer to the caller's code or data on the heap, where it cannot be seen.
@@ -52,12 +55,22 @@ pub(crate) fn of_import(name: &str) -> Option<Hazard> {
     }
 }
 
+/// On aarch64, GNU ld sets no flag for initial-exec thread-locals, so only the relocations show them.
+fn has_aarch64_static_tls(elf: &Elf) -> bool {
+    let tables = elf.allocated_of(SHT_RELA).filter_map(|it| it.data_as_array(NE, elf.bytes).ok());
+    elf.header.e_machine(NE) == EM_AARCH64
+        && elf.segments.iter().any(|segment| segment.p_type(NE) == PT_TLS)
+        && tables.flatten().any(|it: &Rela64<_>| it.r_type(NE, false) == R_AARCH64_TLS_TPREL)
+}
+
 pub(super) fn find(elf: &Elf) -> Vec<Hazard> {
     let unique = elf.unique_symbols().count();
     let mut hazards = Vec::new();
     hazards.extend(elf.is_nodelete().then_some(Hazard::NoDelete));
     hazards.extend((unique > 0).then_some(Hazard::UniqueSymbols(unique)));
-    hazards.extend(elf.has_static_tls().then_some(Hazard::StaticThreadLocals));
+    hazards.extend(
+        (elf.has_static_tls() || has_aarch64_static_tls(elf)).then_some(Hazard::StaticThreadLocals),
+    );
     let registration = |name: &str| {
         let (_, undo) = REGISTRATIONS.iter().find(|(known, _)| *known == name)?;
         let is_undone = undo.is_some_and(|undo| elf.imports().any(|(other, _)| other == undo));

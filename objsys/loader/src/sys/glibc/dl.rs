@@ -102,7 +102,11 @@ pub(crate) fn global(name: &CStr) -> Option<NonNull<c_void>> {
 
 /// The name of the object that defines the global symbol `name`.
 pub(crate) fn provider(name: &CStr) -> Option<CString> {
-    let address = global(name)?.addr().get();
+    name_at(global(name)?.addr().get())
+}
+
+/// The name of the object that contains `address`.
+pub(crate) fn name_at(address: usize) -> Option<CString> {
     find_map(|layout| layout.extent().contains(&address).then_some(layout.name))
 }
 

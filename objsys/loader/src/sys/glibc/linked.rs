@@ -12,6 +12,7 @@ use std::sync::{Arc, Weak};
 
 use super::fork::{ForkLock, Global};
 use super::loaded::{Object, file_name};
+use super::other_threads::{Before, NewThreads};
 use super::thread::{self, Attributes, Destructor, Id, Key, Start};
 use super::{dl, imports, module, paths, process};
 use crate::elf;
@@ -41,6 +42,13 @@ pub(super) fn is_c_runtime(name: &CStr) -> bool {
     C_RUNTIME.iter().any(|known| name.starts_with(known))
 }
 
+/// Whether the C runtime defines `name`, even if another library stands in for it.
+pub(super) fn is_c_runtime_symbol(name: &str) -> bool {
+    [c"libc.so.6", c"libm.so.6", c"libgcc_s.so.1", c"libpthread.so.0", c"libdl.so.2"]
+        .iter()
+        .any(|library| Object::find(library).is_some_and(|it| it.defines(name)))
+}
+
 /// The loaded libraries that `names` mean, and all that those need, but for the C runtime.
 fn closure(names: &[CString]) -> Vec<Object> {
     let mut seen = BTreeSet::new();
@@ -65,7 +73,7 @@ struct Watched {
     /// The threads that it has started since, and that have not ended.
     threads: usize,
     /// The threads that appeared while it was being loaded. Its constructors may have started them.
-    earlier_threads: Vec<u32>,
+    earlier_threads: NewThreads,
     /// The retired libraries that wait for `threads` to reach zero.
     waiting: Vec<Weak<Image>>,
 }
@@ -80,44 +88,26 @@ impl Global for WatchList {
     }
 }
 
-/// The libraries and threads that the process had before a load.
-pub(super) struct Before {
-    objects: Vec<CString>,
-    threads: Option<BTreeSet<u32>>,
-}
-
-impl Before {
-    /// `None` if a library that needs `names` will bring nothing to watch.
-    pub(super) fn loading(names: &[CString]) -> Option<Self> {
-        let is_wanted = !names.iter().all(|name| is_c_runtime(name));
-        is_wanted.then(|| Self { objects: dl::names(), threads: process::threads() })
-    }
-
-    /// Watches the libraries that were loaded for `names`. They are never unloaded.
-    pub(super) fn watch(self, names: &[CString]) {
-        let is_new = |object: &Object| !self.objects.contains(&object.layout.name);
-        for object in closure(names).into_iter().filter(is_new) {
-            let (imports, extent) = (object.imports(), object.layout.extent());
-            let mut list = WatchList::lock();
-            let mut is_whole = true;
-            for (name, word) in imports {
-                if let Some(function) = replacement(name) {
-                    // SAFETY: each replacement does its import's job, and the lock is held.
-                    is_whole &= unsafe { object.rebind(word, function) };
-                }
+/// Watches the libraries that have been loaded for `names` since `before`. They are never unloaded.
+pub(super) fn watch(names: &[CString], before: &Before) {
+    let is_new = |object: &Object| !before.objects.contains(&object.layout.name);
+    for object in closure(names).into_iter().filter(is_new) {
+        let (imports, extent) = (object.imports(), object.layout.extent());
+        let mut list = WatchList::lock();
+        let mut is_whole = true;
+        for (name, word) in imports {
+            if let Some(function) = replacement(name) {
+                // SAFETY: each replacement does its import's job, and the list is locked.
+                is_whole &= unsafe { object.overwrite(word, function.expose_provenance()) };
             }
-            if is_whole && let Some((before, now)) = self.threads.as_ref().zip(process::threads()) {
-                list.0.entry(extent.start).or_insert_with(|| Watched {
-                    name: object.file_name(),
-                    extent,
-                    threads: 0,
-                    earlier_threads: now.difference(before).copied().collect(),
-                    waiting: Vec::new(),
-                });
-            }
-            // Its addresses must stay its own.
-            mem::forget(object);
         }
+        if is_whole && let Some(earlier_threads) = before.new_threads() {
+            let name = object.file_name();
+            let watched = Watched { name, extent: extent.clone(), threads: 0, earlier_threads, waiting: Vec::new() };
+            list.0.entry(extent.start).or_insert(watched);
+        }
+        // Its addresses must stay its own.
+        mem::forget(object);
     }
 }
 
@@ -204,14 +194,9 @@ impl Linked {
         let mut names = names.to_vec();
         // The program has no name. A library that only stands in for a function of the C runtime, as
         // an allocator or a sanitizer does, runs no more of the caller's code than that would.
-        let is_runtimes = |import: &str| {
-            [c"libc.so.6", c"libm.so.6", c"libgcc_s.so.1", c"libpthread.so.0", c"libdl.so.2"]
-                .iter()
-                .any(|name| Object::find(name).is_some_and(|it| it.defines(import)))
-        };
         let is_allocation = |import: &str| ["_Znw", "_Zna", "_Zdl", "_Zda"].iter().any(|it| import.starts_with(it));
         let is_other = |name: &CStr, import: &str| {
-            !name.is_empty() && !is_c_runtime(name) && !is_allocation(import) && !is_runtimes(import)
+            !name.is_empty() && !is_c_runtime(name) && !is_allocation(import) && !is_c_runtime_symbol(import)
         };
         names.extend(Object::find(&image.tracking.name).iter().flat_map(|it| it.providers(is_other)));
         // Looking for a name that is no longer loaded would open its file.
@@ -229,8 +214,8 @@ impl Linked {
         self.0.is_empty()
     }
 
-    pub(super) fn imports(&self, name: &str) -> bool {
-        self.0.iter().any(|object| object.imports().iter().any(|(import, _)| *import == name))
+    pub(super) fn has_import(&self, wanted: impl Fn(&str) -> bool) -> bool {
+        self.0.iter().any(|object| object.imports().iter().any(|(import, _)| wanted(import)))
     }
 
     /// The keys in the [`WatchList`] of those whose threads could run the library's code.
@@ -258,7 +243,7 @@ impl Linked {
             let key = object.layout.extent().start;
             let earlier = WatchList::lock().0.get(&key).map(|it| it.earlier_threads.clone());
             object.imports().iter().any(|(name, _)| match *name {
-                "pthread_create" => earlier.as_ref().is_none_or(|it| process::any_other_runs(it)),
+                "pthread_create" => earlier.as_ref().is_none_or(NewThreads::may_be_running),
                 "timer_create" | "mq_notify" => true,
                 _ => matches!(elf::hazard_of_import(name), Some(Hazard::UntrackedThreads(_))),
             })
@@ -267,9 +252,26 @@ impl Linked {
         Some(format!("it uses {name}, whose threads cannot be tracked and may run its code"))
     }
 
+    /// The addresses in `extent` that they have been given, and keep in static variables. It is
+    /// empty if the dynamic loader has bound one of them to such an address, as that is for good.
+    pub(super) fn registered_pointers(&self, extent: &Range<usize>) -> Vec<usize> {
+        let mut registered = Vec::new();
+        for object in &self.0 {
+            for (word, target) in object.pointers_into(extent) {
+                if object.is_bound(word) {
+                    return Vec::new();
+                }
+                registered.push(target);
+            }
+        }
+        registered
+    }
+
     /// Names a library that has a pointer into `extent` in a static variable, if there is one.
-    pub(super) fn pointer_into(&self, extent: &Range<usize>) -> Option<String> {
-        let name = self.0.iter().find(|object| object.points_into(extent))?.file_name();
+    /// Pointers to the addresses in `excused` do not count.
+    pub(super) fn pointer_into(&self, extent: &Range<usize>, excused: &[usize]) -> Option<String> {
+        let has_one = |object: &&Object| object.pointers_into(extent).iter().any(|(_, it)| !excused.contains(it));
+        let name = self.0.iter().find(has_one)?.file_name();
         Some(format!("{name} still has a pointer into it, such as a callback"))
     }
 }

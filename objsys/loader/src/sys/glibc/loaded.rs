@@ -9,6 +9,7 @@ use object::elf;
 use object::read::elf::{Dyn as _, Rela as _, Sym as _};
 
 use super::dl::{self, Layout};
+use super::fork::between_forks;
 use super::process;
 use crate::elf::{NE, Symbol, Tag};
 
@@ -51,7 +52,7 @@ impl Object {
         let segment = self.layout.segments(libc::PT_DYNAMIC).next().map_or(0..0, |(range, _)| range);
         segment
             .step_by(size_of::<Tag>())
-            // SAFETY: the dynamic segment is mapped, and does not change after the load.
+            // SAFETY: the dynamic segment is mapped, and only `run_destructors` changes it.
             .map(|address| unsafe { &*ptr::with_exposed_provenance::<Tag>(address) })
             .take_while(|tag| tag.d_tag(NE) != elf::DT_NULL)
     }
@@ -83,13 +84,23 @@ impl Object {
         names.map(CStr::to_owned).collect()
     }
 
-    /// Its imports, each with the address of a word that the dynamic loader has bound to it.
-    pub(super) fn imports(&self) -> Vec<(&str, usize)> {
-        let relocations = |(start, size)| {
+    fn relocations(&self) -> impl Iterator<Item = &Relocation> {
+        let table = |(start, size)| {
             let count = self.value(size)? / size_of::<Relocation>();
             // SAFETY: the dynamic loader has read the same table.
             Some(unsafe { slice::from_raw_parts(self.table::<Relocation>(start)?, count) })
         };
+        [(elf::DT_RELA, elf::DT_RELASZ), (elf::DT_JMPREL, elf::DT_PLTRELSZ)].into_iter().filter_map(table).flatten()
+    }
+
+    /// Whether the dynamic loader has bound the word at this address to a symbol.
+    pub(super) fn is_bound(&self, word: usize) -> bool {
+        let offset = word.wrapping_sub(self.layout.base) as u64;
+        self.relocations().any(|it| it.r_offset(NE) == offset && it.r_info.get(NE) >> 32 != 0)
+    }
+
+    /// Its imports, each with the address of a word that the dynamic loader has bound to it.
+    pub(super) fn imports(&self) -> Vec<(&str, usize)> {
         let Some(symbols) = self.table::<Symbol>(elf::DT_SYMTAB) else { return Vec::new() };
         let import = |relocation: &Relocation| {
             let index = Some(relocation.r_info.get(NE) >> 32).filter(|&index| index != 0)?;
@@ -101,8 +112,7 @@ impl Object {
             let word = self.layout.base.wrapping_add(relocation.r_offset(NE) as usize);
             Some((name.to_str().ok()?, word))
         };
-        let tables = [(elf::DT_RELA, elf::DT_RELASZ), (elf::DT_JMPREL, elf::DT_PLTRELSZ)];
-        tables.into_iter().filter_map(relocations).flatten().filter_map(import).collect()
+        self.relocations().filter_map(import).collect()
     }
 
     /// The names of the objects that its imports are bound to. `wanted` is given such a name, and
@@ -127,12 +137,12 @@ impl Object {
         found
     }
 
-    /// Binds the import at `word` to `function`, and tells whether that worked.
+    /// Writes `value` to a word among its variables, even one that was made read-only after the
+    /// load. Tells whether that worked.
     ///
     /// # Safety
-    /// `word` must come from [`imports`](Self::imports), and `function` must do that import's job
-    /// for good. No other thread may be rebinding an import.
-    pub(super) unsafe fn rebind(&self, word: usize, function: *const ()) -> bool {
+    /// The value must suit whatever reads the word. No other thread may be overwriting one.
+    pub(super) unsafe fn overwrite(&self, word: usize, value: usize) -> bool {
         if !word.is_multiple_of(size_of::<usize>()) || !self.variables().any(|it| it.contains(&word)) {
             return false;
         }
@@ -148,10 +158,10 @@ impl Object {
         if !protect(libc::PROT_READ | libc::PROT_WRITE) {
             return false;
         }
-        // SAFETY: the word is aligned and writable. A caller gets one function or the other, and
+        // SAFETY: the word is aligned and writable. A reader gets one value or the other, and
         // needs to see nothing else with it.
         unsafe { AtomicUsize::from_ptr(ptr::with_exposed_provenance_mut(word)) }
-            .store(function.expose_provenance(), Relaxed);
+            .store(value, Relaxed);
         protect(libc::PROT_READ);
         true
     }
@@ -161,21 +171,41 @@ impl Object {
         segments.filter(|(_, flags)| flags & libc::PF_W != 0).map(|(range, _)| range)
     }
 
-    /// Whether any of its static variables looks like a pointer into `target`.
-    pub(super) fn points_into(&self, target: &Range<usize>) -> bool {
+    /// Runs the destructors of its statics, which closing it would run, and sees to it that they do
+    /// not run again. It does nothing if that cannot be arranged.
+    ///
+    /// # Safety
+    /// It must be time to close the object, and no other thread may be doing so.
+    pub(super) unsafe fn run_destructors(&self) {
+        let Some(size) = self.tags().filter(|tag| tag.d_tag(NE) == elf::DT_FINI_ARRAYSZ).last() else { return };
+        let Some(list) = self.table::<unsafe extern "C" fn()>(elf::DT_FINI_ARRAY) else { return };
+        let (count, word) = (size.d_val(NE) as usize / size_of::<usize>(), (&raw const size.d_val).addr());
+        // SAFETY: the dynamic loader reads the size only when it comes to run the list, and this
+        // runs the list as it would. The compiler's own entry runs the handlers from `atexit`.
+        unsafe {
+            if self.overwrite(word, 0) {
+                between_forks(|| slice::from_raw_parts(list, count).iter().rev().for_each(|run| run()));
+            }
+        }
+    }
+
+    /// The address and the value of each static variable that looks like a pointer into `target`.
+    pub(super) fn pointers_into(&self, target: &Range<usize>) -> Vec<(usize, usize)> {
         const WORD: usize = size_of::<usize>();
-        self.variables().any(|range| {
+        let (mut found, mut words) = (Vec::new(), [0_usize; 512]);
+        for range in self.variables() {
             let start = range.start.next_multiple_of(WORD);
             let end = range.end.min(start + SEARCH_LIMIT) / WORD * WORD;
-            // Through the kernel, since the variables may be changing, or on a guard page.
-            let mut words = [0_usize; 512];
-            (start..end).step_by(size_of_val(&words)).any(|address| {
+            for address in (start..end).step_by(size_of_val(&words)) {
                 let count = ((end - address) / WORD).min(words.len());
-                // SAFETY: the words are in the object's variables.
+                // SAFETY: the words are in the object's variables. They are read through the kernel,
+                // since they may be changing, or on a guard page.
                 let read = unsafe { process::read_memory(address, &mut words[..count]) };
-                read.iter().any(|word| target.contains(word))
-            })
-        })
+                let all = (address..).step_by(WORD).zip(read.iter().copied());
+                found.extend(all.filter(|(_, value)| target.contains(value)));
+            }
+        }
+        found
     }
 }
 

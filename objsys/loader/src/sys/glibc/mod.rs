@@ -16,6 +16,7 @@ mod loaded;
 pub(crate) mod locals;
 mod module;
 mod needs;
+mod other_threads;
 mod paths;
 mod process;
 mod retained;
@@ -25,6 +26,7 @@ mod source;
 #[cfg(test)]
 mod tests;
 mod thread;
+mod variables;
 
 pub(crate) use file::{PrivateCopy, create_private_folder, open_without_blocking};
 pub(crate) use fork::{ForkLock, Global};

@@ -12,12 +12,14 @@ use std::ptr::{self, NonNull};
 use std::sync::{Arc, OnceLock};
 
 use super::file::PrivateCopy;
-use super::leftovers::{self, Lease};
-use super::linked::{self, Before, Linked};
+use super::leftovers::{Lease, obstacles};
+use super::linked::{self, Linked};
+use super::loaded::Object;
 use super::needs::Needs;
+use super::other_threads::Before;
 use super::rewrite::Rewrite;
 use super::source::Source;
-use super::{dependencies, dl, imports, locals, paths, retained, signals};
+use super::{dependencies, dl, imports, locals, paths, retained, signals, variables};
 use crate::elf::Elf;
 use crate::error::ErrorKind;
 use crate::hazard::Hazard;
@@ -40,6 +42,10 @@ pub(crate) struct Tracking {
     pub(super) untracked_threads: OnceLock<&'static str>,
     /// Set if it has given a thread a stack for signals, which may be in its heap.
     pub(super) set_signal_stack: OnceLock<()>,
+    /// Set if it has taken a handle to itself, which keeps `dlclose` from destroying its statics.
+    pub(super) opened_itself: OnceLock<()>,
+    /// Whether it can put a pointer of its own in the environment.
+    pub(super) can_set_environment: bool,
 }
 
 impl Tracking {
@@ -70,10 +76,14 @@ impl Resources {
     pub(crate) unsafe fn release(self, image: &Image) -> LeftBehind {
         let Some(lease) = &self.lease else { return LeftBehind::default() };
         let has_stack = image.options.free_leftovers && image.tracking.set_signal_stack.get().is_some();
-        let obstacle = has_stack.then(|| "it gave a thread a stack with sigaltstack".to_owned());
-        let why_not_freed = self.obstacle.clone().or(obstacle);
+        let stack = || has_stack.then(|| "it gave a thread a stack with sigaltstack".to_owned());
         // SAFETY: the caller's promise, and what whoever loaded the library vouched for.
-        LeftBehind { why_not_freed: why_not_freed.clone(), ..unsafe { lease.settle(why_not_freed.is_none()) } }
+        unsafe {
+            let obstacle = self.obstacle.clone().or_else(stack);
+            let obstacle = obstacle.or_else(|| lease.obstacle(image.tracking.can_set_environment));
+            let left = lease.settle(obstacle.is_none());
+            LeftBehind { why_not_freed: obstacle.or(left.why_not_freed), ..left }
+        }
     }
 }
 
@@ -81,7 +91,6 @@ impl Resources {
 pub(crate) struct Prepared {
     resources: Resources,
     needs: Needs,
-    uses_putenv: bool,
 }
 
 impl Prepared {
@@ -95,8 +104,8 @@ impl Prepared {
     ) -> Result<(Self, Tracking), ErrorKind> {
         let (elf, origin) = (Elf::parse(copy.bytes())?, original.parent().unwrap_or(original));
         let needs = Needs::of(&elf, origin)?;
-        let uses_putenv = elf.imports().any(|(name, _)| name == "putenv");
-        let obstacle = options.free_leftovers.then(|| leftovers::obstacle(&elf, &needs)).flatten();
+        let can_set_environment = elf.imports().any(|(name, _)| variables::can_set_environment(name));
+        let obstacle = options.free_leftovers.then(|| obstacles::in_file(&elf, &needs)).flatten();
         let lease = Lease::new(options.free_leftovers && obstacle.is_none());
         let rewrite = Rewrite::plan(&elf, origin, |name| {
             lease.as_ref().and_then(|it| it.replacement(name)).or_else(|| imports::replacement(name))
@@ -112,14 +121,14 @@ impl Prepared {
         };
         let source = finish().map_err(ErrorKind::Copy)?;
         let original = CString::new(original.to_owned().into_os_string().into_vec()).unwrap_or_default();
-        let tracking = Tracking { name: source.name.clone(), original, ..Tracking::default() };
-        Ok((Self { resources: Resources { source, lease, obstacle }, needs, uses_putenv }, tracking))
+        let tracking = Tracking { name: source.name.clone(), original, can_set_environment, ..Tracking::default() };
+        Ok((Self { resources: Resources { source, lease, obstacle }, needs }, tracking))
     }
 
     /// # Safety
     /// This runs the code of the library and its dependencies, which must be sound.
     pub(crate) unsafe fn load(self, image: &Image) -> Result<(Module, Resources), ErrorKind> {
-        let Self { resources, needs, uses_putenv } = self;
+        let Self { resources, needs } = self;
         if !dl::honours_absolute_symbols() {
             return Err(ErrorKind::Link("glibc 2.28 or later is needed".into()));
         }
@@ -127,10 +136,9 @@ impl Prepared {
             return Err(ErrorKind::Link("the process has run out of pthread keys".into()));
         }
         imports::watch_for_exit();
-        retained::prepare();
 
         let _arriving = dependencies::check(&needs)?;
-        let before = Before::loading(&needs.names);
+        let before = needs.names.iter().any(|name| !linked::is_c_runtime(name)).then(Before::now);
         // SAFETY: the caller's promise.
         unsafe { dependencies::preload(&needs) };
 
@@ -143,10 +151,12 @@ impl Prepared {
             dependencies::keep_mapped(&needs);
         }
         // Even after a failure, since those that were loaded ahead stay.
-        before.into_iter().for_each(|before| before.watch(&needs.names));
+        before.iter().for_each(|before| linked::watch(&needs.names, before));
 
         let handle = opened.map_err(|message| ErrorKind::Link(explain(&message, name, &image.path)))?;
-        Ok((Module { handle, needs: needs.names, uses_putenv, linked: OnceLock::new() }, resources))
+        let extent = image.extent().filter(|_| !image.options.joins_own_threads);
+        let registered = extent.map(|it| Linked::to(image, &needs.names).registered_pointers(&it));
+        Ok((Module { handle, needs: needs.names, registered: registered.unwrap_or_default(), linked: OnceLock::new() }, resources))
     }
 }
 
@@ -165,7 +175,9 @@ fn explain(message: &str, name: &CStr, path: &Path) -> String {
 pub(crate) struct Module {
     handle: dl::Handle,
     needs: Vec<CString>,
-    uses_putenv: bool,
+    /// The pointers into it that its constructors gave to linked libraries. Its static destructors
+    /// are likely to withdraw those.
+    registered: Vec<usize>,
     /// The linked libraries whose threads it waits for. It is set once it has cleaned up.
     linked: OnceLock<Vec<usize>>,
 }
@@ -188,12 +200,14 @@ impl Module {
             if !linked::running_threads(keys, Some(image)).is_empty() {
                 return Ok(false);
             }
-            stay_for(linked.pointer_into(&extent))?;
+            let may_destroy_statics = image.tracking.opened_itself.get().is_none();
+            stay_for(linked.pointer_into(&extent, if may_destroy_statics { &self.registered } else { &[] }))?;
         }
         if hazards.contains(&Hazard::SignalHandlers) || !linked.is_empty() {
             stay_for(signals::reason_to_stay(image))?;
         }
-        stay_for(retained::reason_to_stay(image, &extent, self.uses_putenv || linked.imports("putenv")))?;
+        let can_set_environment = image.tracking.can_set_environment || linked.has_import(variables::can_set_environment);
+        stay_for(retained::reason_to_stay(image, &extent, can_set_environment))?;
         Ok(true)
     }
 
@@ -201,6 +215,25 @@ impl Module {
     pub(crate) fn holders(&self) -> Vec<Holder> {
         let running = self.linked.get().map(|keys| linked::running_threads(keys, None));
         running.into_iter().flatten().map(|(name, count)| Holder::LinkedThreads(name, count)).collect()
+    }
+
+    /// If what its constructors registered is still there, runs its static destructors ahead of
+    /// `dlclose`, which would be too late to keep it mapped. An error names a pointer that is left.
+    ///
+    /// # Safety
+    /// As for [`close`](Self::close).
+    unsafe fn withdraw_pointers(&self, image: &Image) -> Result<(), String> {
+        if self.registered.is_empty() {
+            return Ok(());
+        }
+        let (linked, extent) = (Linked::to(image, &self.needs), image.extent().unwrap_or(0..0));
+        if linked.pointer_into(&extent, &[]).is_some()
+            && let Some(object) = Object::find(&image.tracking.name)
+        {
+            // SAFETY: the caller's promise.
+            unsafe { object.run_destructors() };
+        }
+        linked.pointer_into(&extent, &[]).map_or(Ok(()), Err)
     }
 
     /// Unmaps the library, or says why it stayed mapped for good.
@@ -211,8 +244,9 @@ impl Module {
     pub(crate) unsafe fn close(&self, image: &Arc<Image>) -> Result<(), String> {
         CLOSING.set(image);
         // SAFETY: the caller's promise.
-        unsafe { self.handle.close() };
+        let closed = unsafe { self.withdraw_pointers(image).map(|()| self.handle.close()) };
         CLOSING.set(ptr::null());
+        closed?;
 
         // The first test opens no file: the name may lead to a pipe by now, above all in a forked
         // child. The new handle is never closed, so the library's addresses stay its own.

@@ -54,7 +54,7 @@ impl Global for Opened {
 }
 
 /// What `dlopen` should open when the code at `caller` asks for `name`.
-#[cfg_attr(not(target_arch = "x86_64"), expect(dead_code))]
+#[cfg_attr(not(any(target_arch = "x86_64", target_arch = "aarch64")), expect(dead_code))]
 pub(super) unsafe extern "C" fn name_to_open(name: *const c_char, caller: usize) -> *const c_char {
     let Some(image) = module::find(caller).filter(|_| !name.is_null()) else {
         return name;
@@ -64,6 +64,7 @@ pub(super) unsafe extern "C" fn name_to_open(name: *const c_char, caller: usize)
     let tracking = &image.tracking;
     // A library opens the path that `dladdr` gave it to get a handle to itself.
     if wanted == &*tracking.original {
+        tracking.opened_itself.get_or_init(|| ());
         return tracking.name.as_ptr();
     }
     let key = (tracking.name.clone(), expand(wanted, &image).unwrap_or_else(|| wanted.to_owned()));

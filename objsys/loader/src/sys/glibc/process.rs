@@ -1,9 +1,8 @@
-//! The process: its exit handlers, signal handlers, threads and memory.
+//! The process: its exit handlers, signal handlers and memory.
 
-use std::collections::BTreeSet;
 use std::ffi::{OsString, c_int, c_void};
 use std::ops::Range;
-use std::{env, fs, io, mem, ptr};
+use std::{env, io, mem, ptr};
 
 pub(crate) use libc::{sigaction, sighandler_t as Handler, signal};
 
@@ -62,35 +61,28 @@ pub(crate) fn page_size() -> usize {
     unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
 }
 
-/// The numbers of the process's threads, as /proc gives them.
-pub(crate) fn threads() -> Option<BTreeSet<u32>> {
-    let number = |entry: io::Result<fs::DirEntry>| entry.ok()?.file_name().to_str()?.parse().ok();
-    fs::read_dir("/proc/self/task").ok()?.map(number).collect()
-}
-
-/// Whether any of these threads, other than the calling one, may still exist.
-pub(crate) fn any_other_runs(numbers: &[u32]) -> bool {
-    let own = || fs::read_link("/proc/thread-self").ok()?.file_name()?.to_str()?.parse().ok();
-    let is_other = |number: &&u32| Some(**number) != own();
-    numbers.iter().filter(is_other).any(|it| threads().is_none_or(|all| all.contains(it)))
+/// Copies words from `address` into `words` through the kernel, so that a bad address does no harm.
+/// Returns how many could be read, or `None` if a sandbox or an emulator does not allow the call.
+pub(crate) fn try_read_memory(address: usize, words: &mut [usize]) -> Option<usize> {
+    let start = ptr::with_exposed_provenance_mut::<usize>(address);
+    let [to, from] = [words.as_mut_ptr(), start].map(|it| libc::iovec { iov_base: it.cast(), iov_len: size_of_val(words) });
+    // SAFETY: the kernel writes only to `words`, and checks the other address.
+    let bytes = unsafe { libc::process_vm_readv(libc::syscall(libc::SYS_gettid) as _, &to, 1, &from, 1, 0) };
+    let is_allowed = bytes >= 0 || io::Error::last_os_error().raw_os_error() == Some(libc::EFAULT);
+    is_allowed.then_some(bytes.max(0) as usize / size_of::<usize>())
 }
 
 /// Copies words from `address` into `words`, and returns as many as could be read.
 ///
 /// # Safety
-/// They must lie in a loaded object's variables.
+/// They must lie in a loaded object's variables, or in the list of the environment.
 pub(crate) unsafe fn read_memory(address: usize, words: &mut [usize]) -> &[usize] {
-    let start = ptr::with_exposed_provenance_mut::<usize>(address);
-    let [to, from] = [words.as_mut_ptr(), start].map(|it| libc::iovec { iov_base: it.cast(), iov_len: size_of_val(words) });
-    // SAFETY: the kernel writes only to `words`, and checks the other address.
-    let bytes = unsafe { libc::process_vm_readv(libc::syscall(libc::SYS_gettid) as _, &to, 1, &from, 1, 0) };
-    if bytes >= 0 || io::Error::last_os_error().raw_os_error() == Some(libc::EFAULT) {
-        return &words[..bytes.max(0) as usize / size_of::<usize>()];
+    if let Some(count) = try_read_memory(address, words) {
+        return &words[..count];
     }
-    // A sandbox may forbid that call.
     for (index, word) in words.iter_mut().enumerate() {
         // SAFETY: the caller's promise. The value is only compared, so a torn one does no harm.
-        *word = unsafe { start.add(index).read_volatile() };
+        *word = unsafe { ptr::with_exposed_provenance::<usize>(address).add(index).read_volatile() };
     }
     words
 }

@@ -13,7 +13,7 @@ use libc::FILE;
 
 use super::fork::{ForkLock, Global};
 use super::imports::owner;
-use super::{dl, module};
+use super::{dl, module, variables};
 use crate::image::Image;
 
 /// The functions of a stream from `fopencookie`.
@@ -68,11 +68,6 @@ impl Global for Retained {
             ForkLock::new(Retained { log_names: BTreeSet::new(), streams: BTreeMap::new() });
         &RETAINED
     }
-}
-
-/// Registers the lock with `fork` before any library can register handlers that close streams.
-pub(super) fn prepare() {
-    drop(Retained::lock());
 }
 
 /// Keeps the library that contains `address` mapped for good, if there is one.
@@ -258,18 +253,7 @@ unsafe extern "C" fn mq_notify(queue: c_int, event: *const libc::sigevent) -> c_
     }
 }
 
-/// The C library's variables that a library may point at its own data or code.
-const VARIABLES: [&CStr; 6] = [
-    c"environ",
-    c"program_invocation_name",
-    c"program_invocation_short_name",
-    c"error_print_progname",
-    c"argp_program_version_hook",
-    c"obstack_alloc_failed_handler",
-];
-
-/// Why the C library could still use the library at `extent`, if it could. The environment is
-/// searched only if `may_set_environment`, since that races with any thread that changes it.
+/// Why the C library could still use the library at `extent`, if it could.
 pub(super) fn reason_to_stay(image: &Image, extent: &Range<usize>, may_set_environment: bool) -> Option<String> {
     if let Some(reason) = image.tracking.retained.get() {
         return Some(reason.clone());
@@ -278,20 +262,6 @@ pub(super) fn reason_to_stay(image: &Image, extent: &Range<usize>, may_set_envir
     if let Some((_, function)) = Retained::lock().streams.values().find(is_own) {
         return Some(format!("it left a stream from {function} open"));
     }
-    // SAFETY: each of these variables is a pointer.
-    let value = |name| dl::global(name).map(|it| unsafe { it.cast::<usize>().read_volatile() });
-    if let Some(name) = VARIABLES.iter().find(|name| value(name).is_some_and(|it| extent.contains(&it))) {
-        return Some(format!("it left `{}` pointing into it", name.to_string_lossy()));
-    }
-    let mut entry = value(c"environ").filter(|&list| list != 0 && may_set_environment)?;
-    loop {
-        // SAFETY: this reads the list as `getenv` does, up to the null pointer at its end.
-        match unsafe { ptr::with_exposed_provenance::<usize>(entry).read_volatile() } {
-            0 => return None,
-            text if extent.contains(&text) => {
-                return Some("the environment has one of its variables, as from putenv".into());
-            }
-            _ => entry += size_of::<usize>(),
-        }
-    }
+    let (_, name) = variables::pointers(may_set_environment).into_iter().find(|(it, _)| extent.contains(it))?;
+    Some(format!("it left {name} pointing into it"))
 }

@@ -8,6 +8,10 @@ cfg_select! {
         mod x86_64;
         pub(super) use x86_64::{DLOPEN, stub};
     }
+    target_arch = "aarch64" => {
+        mod aarch64;
+        pub(super) use aarch64::{DLOPEN, stub};
+    }
     _ => {
         pub(super) const DLOPEN: Option<unsafe extern "C" fn()> = None;
 
@@ -19,6 +23,21 @@ cfg_select! {
 
 /// The length of a [`stub`].
 pub(super) const STUB_SIZE: usize = 32;
+
+/// Makes the `size` bytes of code that were just written at `start` visible to instruction fetches.
+///
+/// # Safety
+/// They must be mapped, and no thread may have run them.
+pub(super) unsafe fn publish_code(start: *mut u8, size: usize) {
+    unsafe extern "C" {
+        fn __clear_cache(start: *mut u8, end: *mut u8);
+    }
+    // x86-64 keeps its caches in step by itself.
+    if cfg!(target_arch = "aarch64") {
+        // SAFETY: the caller's promise.
+        unsafe { __clear_cache(start, start.add(size)) };
+    }
+}
 
 /// The argument that a [`stub`] adds to a call. It travels in the first floating-point register, so
 /// it can follow any number of integer arguments without moving them.

@@ -27,7 +27,7 @@ pub(super) struct Blocks(AtomicPtr<Root>);
 /// The node that `link` points to.
 #[inline(always)]
 fn follow<T>(link: &AtomicPtr<T>) -> Option<&T> {
-    // SAFETY: a link is null or owns a node, until `drain` has the tree to itself. `Acquire` pairs
+    // SAFETY: a link is null or owns a node, until `clear` has the tree to itself. `Acquire` pairs
     // with the exchange in `follow_or_add`, so the node's zeros are seen.
     unsafe { link.load(Acquire).as_ref() }
 }
@@ -103,20 +103,18 @@ impl Blocks {
         }
     }
 
-    /// Shows `visit` every block, and frees the tree.
+    /// Shows `visit` every block, in order.
     ///
     /// # Safety
     /// No other thread may use the set meanwhile.
-    pub(super) unsafe fn drain(&self, mut visit: impl FnMut(*mut c_void)) {
-        // SAFETY: the caller's promise.
-        let Some(root) = (unsafe { detach(&self.0) }) else { return };
-        for (high, link) in root.iter().enumerate() {
-            // SAFETY: as above.
-            let Some(branch) = (unsafe { detach(link) }) else { continue };
-            for (middle, link) in branch.iter().enumerate() {
-                // SAFETY: as above. A leaf is plain bytes, now that nothing else can reach it.
-                let Some(leaf) = (unsafe { detach(link) }) else { continue };
-                // SAFETY: as above.
+    pub(super) unsafe fn for_each(&self, mut visit: impl FnMut(*mut c_void)) {
+        fn nodes<T>(branch: &Branch<T>) -> impl Iterator<Item = (usize, &T)> {
+            branch.iter().enumerate().filter_map(|(index, link)| Some((index, follow(link)?)))
+        }
+
+        for (high, branch) in follow(&self.0).into_iter().flat_map(nodes) {
+            for (middle, leaf) in nodes(branch) {
+                // SAFETY: a leaf is plain bytes while no other thread uses it.
                 let (groups, _) = unsafe { &*leaf.as_ptr().cast::<[u8; 1 << LEAF]>() }.as_chunks::<64>();
                 let first = ((high << BRANCH) + middle) << LEAF;
                 for (group, bytes) in groups.iter().enumerate().filter(|(_, it)| **it != [0; 64]) {
@@ -124,6 +122,19 @@ impl Blocks {
                         visit(ptr::with_exposed_provenance_mut((first + group * 64 + index) << ALIGNMENT));
                     }
                 }
+            }
+        }
+    }
+
+    /// Empties the set, and frees the tree.
+    ///
+    /// # Safety
+    /// No other thread may use the set meanwhile.
+    pub(super) unsafe fn clear(&self) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            for branch in detach(&self.0).iter().flat_map(|root| root.iter()).filter_map(|it| detach(it)) {
+                branch.iter().for_each(|leaf| drop(detach(leaf)));
             }
         }
     }
@@ -158,7 +169,11 @@ mod tests {
         }
         let mut drained = Vec::new();
         // SAFETY: there is no other thread.
-        unsafe { blocks.drain(|block| drained.push(block.addr())) };
+        unsafe {
+            blocks.for_each(|block| drained.push(block.addr()));
+            blocks.clear();
+            blocks.for_each(|_| panic!("a block is left"));
+        }
         assert_eq!(drained, Vec::from_iter(model));
     }
 }

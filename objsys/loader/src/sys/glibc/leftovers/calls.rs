@@ -1,9 +1,10 @@
 //! What a loaded library gets in place of the functions that take descriptors and mappings.
 //!
-//! All of them have at most six arguments, each an integer or a pointer, so one function forwards
+//! All of them have at most seven arguments, each an integer or a pointer, so one function forwards
 //! them all. A table says what each one does.
 
-use std::ffi::{CString, c_int};
+use std::ffi::{CString, c_int, c_long};
+use std::sync::atomic::Ordering::Relaxed;
 use std::{mem, ptr};
 
 use super::{Account, descriptors, mappings};
@@ -16,8 +17,9 @@ enum Effect {
     Opens,
     /// It writes two new descriptors to the argument with this index.
     OpensPair(usize),
-    /// `fcntl`, which can return a new descriptor.
+    /// `fcntl`, which can return a new descriptor, or set a lock.
     Control,
+    Locks,
     /// It returns a stream or a folder, which owns a descriptor.
     OpensStream,
     OpensFolder,
@@ -30,7 +32,13 @@ enum Effect {
     Maps,
     Remaps,
     Unmaps,
+    /// `syscall`, which matters only if what the library leaves is to be freed.
+    SystemCall,
 }
+
+/// The system calls after which the kernel may write to the caller's memory at any time.
+const LENDING_CALLS: [c_long; 4] =
+    [libc::SYS_io_uring_setup, libc::SYS_io_uring_enter, libc::SYS_io_uring_register, libc::SYS_io_submit];
 
 /// An import that takes or gives back a resource.
 pub(super) struct Import {
@@ -51,6 +59,7 @@ pub(super) const CALLS: &[Import] = imports! {
     Effect::OpensPair(0) => pipe pipe2;
     Effect::OpensPair(3) => socketpair;
     Effect::Control => fcntl fcntl64;
+    Effect::Locks => lockf lockf64;
     Effect::OpensStream => fopen fopen64 tmpfile tmpfile64;
     Effect::OpensFolder => opendir;
     Effect::Wraps => fdopen fdopendir;
@@ -61,6 +70,7 @@ pub(super) const CALLS: &[Import] = imports! {
     Effect::Maps => mmap mmap64;
     Effect::Remaps => mremap;
     Effect::Unmaps => munmap;
+    Effect::SystemCall => syscall;
 };
 
 impl Import {
@@ -76,7 +86,7 @@ pub(super) struct Call {
     owner: usize,
     frees: bool,
     effect: Effect,
-    /// Zero if the C library has no such function. Nothing is bound to the stub then.
+    /// Zero if there is no such function, or no need to see it. Nothing is bound to the stub then.
     original: usize,
 }
 
@@ -84,14 +94,14 @@ pub(super) struct Call {
 type Original = unsafe extern "C-unwind" fn(usize, ...) -> usize;
 
 /// Nothing in this frame needs to be dropped, so a cancellation can unwind through it.
-pub(super) unsafe extern "C-unwind" fn forward(a: usize, b: usize, c: usize, d: usize, e: usize, f: usize, context: Context) -> usize {
+pub(super) unsafe extern "C-unwind" fn forward(a: usize, b: usize, c: usize, d: usize, e: usize, f: usize, g: usize, context: Context) -> usize {
     let arguments = [a, b, c, d, e, f];
-    // SAFETY: a stub passes a `Call`, which is never freed. The original gets the registers that
+    // SAFETY: a stub passes a `Call`, which is never freed. The original gets the arguments that
     // the caller set, and ignores those that it has no parameter for.
     unsafe {
         let call = &*context.pointer::<Call>();
         let was_owned = keeping_errno(|| call.before(arguments));
-        let result = mem::transmute::<usize, Original>(call.original)(a, b, c, d, e, f);
+        let result = mem::transmute::<usize, Original>(call.original)(a, b, c, d, e, f, g);
         keeping_errno(|| call.after(arguments, result, was_owned));
         result
     }
@@ -109,7 +119,8 @@ fn keeping_errno<T>(work: impl FnOnce() -> T) -> T {
 
 impl Call {
     pub(super) fn new(account: &Account, import: &Import) -> Self {
-        let original = import.original().unwrap_or(0);
+        let is_needed = account.frees || !matches!(import.effect, Effect::SystemCall);
+        let original = import.original().filter(|_| is_needed).unwrap_or(0);
         Self { owner: account.id(), frees: account.frees, effect: import.effect, original }
     }
 
@@ -134,8 +145,22 @@ impl Call {
                 descriptors::remove(unsafe { libc::dirfd(first.cast()) });
             }
             Effect::Unmaps | Effect::Remaps => {
-                return mappings::remove(arguments[0], arguments[1]) == Some(self.owner);
+                return mappings::remove(arguments[0], arguments[1]) == self.owner;
             }
+            Effect::Locks => descriptors::note_lock(arguments[0] as c_int),
+            Effect::Control if matches!(arguments[1] as c_int, libc::F_SETLK | libc::F_SETLKW) => {
+                descriptors::note_lock(arguments[0] as c_int);
+            }
+            // As the kernel does, this reads only the low half of the number.
+            Effect::SystemCall => match c_long::from(arguments[0] as c_int) {
+                libc::SYS_munmap | libc::SYS_mremap => _ = mappings::remove(arguments[1], arguments[2]),
+                number if LENDING_CALLS.contains(&number) => {
+                    // SAFETY: an account's ID is its address, and it is never freed.
+                    let account = unsafe { &*ptr::with_exposed_provenance::<Account>(self.owner) };
+                    account.has_lent_memory.store(true, Relaxed);
+                }
+                _ => {}
+            },
             _ => {}
         }
         false

@@ -8,11 +8,17 @@
 //! That is not enough to close it: the host may have opened the same file, and all `eventfd`s have
 //! one inode. So a descriptor that may be closed is also marked, in a setting of its open file that
 //! is otherwise of no effect.
+//!
+//! Closing any descriptor of a file releases all of the process's POSIX locks on that file, which
+//! may be the host's or a later version's. So a file that has a lock stays open. So does one that the
+//! library has ever locked, since its next version could lock it just after the test.
 
 use std::ffi::c_int;
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
-use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize};
-use std::{mem, ptr, slice};
+use std::mem;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+
+use super::reserved::Reserved;
 
 /// Higher numbers are not counted. This is the kernel's default limit.
 const LIMIT: usize = 1 << 20;
@@ -29,44 +35,22 @@ struct Record {
     owner: AtomicUsize,
     file: AtomicU64,
     may_close: AtomicBool,
+    was_locked: AtomicBool,
 }
 
-/// [`LIMIT`] records, of which only the pages in use take memory.
-static TABLE: AtomicPtr<Record> = AtomicPtr::new(ptr::null_mut());
+// SAFETY: zeros are a valid record.
+static TABLE: Reserved<Record, LIMIT> = unsafe { Reserved::new() };
 /// One more than the highest number that has been recorded.
 static END: AtomicUsize = AtomicUsize::new(0);
 
 /// Makes the table, unless there is no memory for it.
 pub(super) fn prepare() -> Option<()> {
-    if table().is_empty() {
-        let (size, access) = (LIMIT * size_of::<Record>(), libc::PROT_READ | libc::PROT_WRITE);
-        let kind = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
-        // SAFETY: the kernel picks a free address. The loser of a race unmaps its own table.
-        unsafe {
-            let new = libc::mmap(ptr::null_mut(), size, access, kind, -1, 0);
-            if new == libc::MAP_FAILED {
-                return None;
-            }
-            // One record must not cost a huge page.
-            libc::madvise(new, size, libc::MADV_NOHUGEPAGE);
-            if TABLE.compare_exchange(ptr::null_mut(), new.cast(), AcqRel, Acquire).is_err() {
-                libc::munmap(new, size);
-            }
-        }
-    }
-    Some(())
-}
-
-fn table() -> &'static [Record] {
-    // Pairs with the exchange in `prepare`.
-    let start = TABLE.load(Acquire);
-    // SAFETY: the table is never unmapped, and zeros are a valid record.
-    if start.is_null() { &[] } else { unsafe { slice::from_raw_parts(start, LIMIT) } }
+    TABLE.prepare()
 }
 
 /// The standard streams have none, since they belong to the process whoever opened them.
 fn record(descriptor: c_int) -> Option<&'static Record> {
-    table().get(usize::try_from(descriptor).ok().filter(|&number| number > 2)?)
+    TABLE.get().get(usize::try_from(descriptor).ok().filter(|&number| number > 2)?)
 }
 
 /// A number that stands for the file behind `descriptor`.
@@ -92,6 +76,7 @@ pub(super) fn insert(descriptor: c_int, owner: usize, may_close: bool) {
     }
     record.file.store(file(descriptor).unwrap_or(0), Relaxed);
     record.may_close.store(may_close, Relaxed);
+    record.was_locked.store(false, Relaxed);
     record.owner.store(owner, Relaxed);
     END.fetch_max(descriptor as usize + 1, Relaxed);
 }
@@ -110,25 +95,54 @@ pub(super) fn give_to_stream(descriptor: c_int) {
     }
 }
 
+/// Notes that a POSIX lock is being set or released through `descriptor`.
+pub(super) fn note_lock(descriptor: c_int) {
+    if let Some(record) = record(descriptor) {
+        record.was_locked.store(true, Relaxed);
+    }
+}
+
+/// Whether any process has a lock on the file. The kernel names only one, which could hide ours.
+fn is_locked(descriptor: c_int) -> bool {
+    // SAFETY: zeros are a valid `flock`, for the whole file, and the call only writes to it. Unlike
+    // `F_GETLK`, it reports this process's own locks too.
+    unsafe {
+        let mut lock = libc::flock { l_type: libc::F_WRLCK as _, ..mem::zeroed() };
+        libc::fcntl(descriptor, libc::F_OFD_GETLK, &mut lock) == 0 && lock.l_type != libc::F_UNLCK as _
+    }
+}
+
+/// The descriptors that a library has left open.
+#[derive(Default)]
+pub(super) struct Left {
+    pub(super) count: usize,
+    /// Some would have been closed, but for a lock.
+    pub(super) has_locks: bool,
+}
+
 /// Forgets the descriptors of `owner`, closes those that it can if `close`, and counts the rest.
 ///
 /// # Safety
 /// With `close`, no other code may use those descriptors.
-pub(super) unsafe fn settle(owner: usize, close: bool) -> usize {
-    let mut left = 0;
-    for (descriptor, record) in (0..).zip(&table()[..END.load(Relaxed)]) {
-        if record.owner.load(Relaxed) != owner {
-            continue;
-        }
+pub(super) unsafe fn settle(owner: usize, close: bool) -> Left {
+    let records = (0..).zip(&TABLE.get()[..END.load(Relaxed)]);
+    let own: Vec<_> = records.filter(|(_, record)| record.owner.load(Relaxed) == owner).collect();
+    let locked = own.iter().filter(|(_, record)| record.was_locked.load(Relaxed));
+    let locked: Vec<_> = locked.map(|(_, record)| record.file.load(Relaxed)).collect();
+
+    let mut left = Left::default();
+    for (descriptor, record) in own {
         // If the number is another library's by now, it may be writing the record.
-        let is_same = file(descriptor) == Some(record.file.load(Relaxed));
+        let recorded = record.file.load(Relaxed);
+        let is_same = file(descriptor) == Some(recorded);
         let may_close = close && record.may_close.load(Relaxed) && signal(descriptor) == MARK;
         if record.owner.compare_exchange(owner, 0, Relaxed, Relaxed).is_ok() && is_same {
-            if may_close {
+            if may_close && !locked.contains(&recorded) && !is_locked(descriptor) {
                 // SAFETY: the caller's promise, and this is still the file that the library opened.
                 unsafe { libc::close(descriptor) };
             } else {
-                left += 1;
+                left.count += 1;
+                left.has_locks |= may_close;
             }
         }
     }

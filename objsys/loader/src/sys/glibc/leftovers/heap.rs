@@ -206,6 +206,22 @@ unsafe extern "C" fn realpath<const FREES: bool>(path: *const c_char, buffer: *m
     }
 }
 
+/// One of `addresses`, which are in order, that lies in one of `blocks`.
+///
+/// # Safety
+/// Each block must be live, and no thread may use `blocks`.
+pub(super) unsafe fn find_inside(blocks: &Blocks, addresses: &[usize]) -> Option<usize> {
+    let mut found = None;
+    // SAFETY: the caller's promises.
+    unsafe {
+        blocks.for_each(|block| {
+            let next = addresses.get(addresses.partition_point(|&it| it < block.addr()));
+            found = found.or(next.copied().filter(|it| it - block.addr() < libc::malloc_usable_size(block)));
+        });
+    }
+    found
+}
+
 /// Empties `blocks`, and frees each one or else returns their size in all.
 ///
 /// # Safety
@@ -214,10 +230,11 @@ pub(super) unsafe fn settle(blocks: &Blocks, free: bool) -> u64 {
     let mut bytes = 0;
     // SAFETY: the caller's promises.
     unsafe {
-        blocks.drain(|block| match free {
+        blocks.for_each(|block| match free {
             true => libc::free(block),
             false => bytes += libc::malloc_usable_size(block) as u64,
         });
+        blocks.clear();
     }
     bytes
 }

@@ -1,86 +1,143 @@
 //! Which library mapped each range of addresses.
+//!
+//! Signal handlers and forked children map memory, so recording that takes no lock and allocates
+//! nothing. The record is a tree like a page table. An entry at any level can give the owner of all
+//! its addresses, so a large range needs few nodes. Nodes are never freed, and serve again when the
+//! kernel reuses their addresses.
 
-use std::cell::Cell;
-use std::collections::BTreeMap;
+use std::ops::Range;
 use std::ptr;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 
-use crate::sys::glibc::fork::{ForkLock, Global};
+use super::reserved::Reserved;
 use crate::sys::glibc::process;
 
-/// The end and the owner of each range, by its start. No two overlap.
-struct Ranges(BTreeMap<usize, (usize, usize)>);
+/// The bits of an address that each level takes.
+const LEVEL: u32 = 9;
+/// An entry of the root stands for `1 << TOP` bytes, and one of the lowest level for 4 KiB.
+const TOP: u32 = 12 + 4 * LEVEL;
+/// Enough for 16 GiB of addresses that are divided into single pages. Beyond that, ranges are
+/// forgotten, and so are never unmapped.
+const NODE_LIMIT: usize = 8192;
 
-impl Global for Ranges {
-    fn instance() -> &'static ForkLock<Self> {
-        static RANGES: ForkLock<Ranges> = ForkLock::new(Ranges(BTreeMap::new()));
-        &RANGES
+const NOBODY: usize = 0;
+
+/// An even entry is an owner. An odd one is twice the index of a node, plus one.
+type Node = [AtomicUsize; 1 << LEVEL];
+
+// SAFETY: zeros are a valid node.
+static NODES: Reserved<Node, NODE_LIMIT> = unsafe { Reserved::new() };
+static LAST_NODE: AtomicUsize = AtomicUsize::new(0);
+
+/// The kernel orders one owner of an address before the next. So the only race is between the
+/// owners of neighbouring ranges, to divide the entry that they share.
+struct Tree<'a> {
+    /// The first is the root.
+    nodes: &'a [Node],
+    last_node: &'a AtomicUsize,
+}
+
+fn tree() -> Tree<'static> {
+    Tree { nodes: NODES.get(), last_node: &LAST_NODE }
+}
+
+impl Tree<'_> {
+    fn child(&self, entry: usize) -> Option<&Node> {
+        (entry % 2 == 1).then(|| &self.nodes[entry / 2])
     }
-}
 
-/// A call could not be recorded, so the table is no longer good enough to unmap by. It is set
-/// before that call is made, and read after the library has retired.
-static MISSED: AtomicBool = AtomicBool::new(false);
-
-/// Registers the lock with `fork` before any library can register handlers that map memory.
-pub(super) fn prepare() {
-    drop(Ranges::lock());
-}
-
-/// Runs `access` with the table, unless this is a signal handler that has interrupted such a call.
-fn with_ranges<T>(access: impl FnOnce(&mut Ranges) -> T) -> Option<T> {
-    thread_local! {
-        static INSIDE: Cell<bool> = const { Cell::new(false) };
+    /// The entry for a new node that gives all its addresses to `owner`.
+    fn add_node(&self, owner: usize) -> Option<usize> {
+        let index = self.last_node.fetch_add(1, Relaxed) + 1;
+        self.nodes.get(index)?.iter().for_each(|entry| entry.store(owner, Relaxed));
+        Some(2 * index + 1)
     }
-    if INSIDE.replace(true) {
-        MISSED.store(true, SeqCst);
-        return None;
-    }
-    let result = access(&mut Ranges::lock());
-    INSIDE.set(false);
-    Some(result)
-}
 
-fn end_of(start: usize, length: usize) -> usize {
-    start.saturating_add(length).checked_next_multiple_of(process::page_size()).unwrap_or(usize::MAX)
-}
-
-impl Ranges {
-    /// Returns the owner of the address `start`, if it had one.
-    fn remove(&mut self, start: usize, end: usize) -> Option<usize> {
-        let mut first_owner = None;
-        while start < end
-            && let Some((&from, &(to, owner))) = self.0.range(..end).next_back()
-            && to > start
-        {
-            self.0.remove(&from);
-            if to > end {
-                self.0.insert(end, (to, owner));
-            }
-            if from < start {
-                self.0.insert(from, (start, owner));
-            }
-            first_owner = (from <= start).then_some(owner);
+    /// Gives `range`, which is of whole pages, to `owner`.
+    fn set(&self, range: &Range<usize>, owner: usize) {
+        if !range.is_empty() {
+            self.set_below(&self.nodes[0], 0, TOP, range, owner);
         }
-        first_owner
+    }
+
+    /// The node begins at the address `base`, and each of its entries has `1 << shift` bytes.
+    fn set_below(&self, node: &Node, base: usize, shift: u32, range: &Range<usize>, owner: usize) {
+        let (first, last) = (range.start.saturating_sub(base) >> shift, (range.end - 1 - base) >> shift);
+        for (index, entry) in node.iter().enumerate().take(last + 1).skip(first) {
+            let start = base + (index << shift);
+            let is_whole = range.start <= start && start + (1 << shift) <= range.end;
+            let mut value = entry.load(Acquire);
+            while value != owner && self.child(value).is_none() {
+                let new = if is_whole { Some(owner) } else { self.add_node(value) };
+                // The exchange pairs with every load of an entry, so a new node is seen filled.
+                match entry.compare_exchange(value, new.unwrap_or(NOBODY), AcqRel, Acquire) {
+                    Ok(_) => value = new.unwrap_or(owner),
+                    Err(now) => value = now,
+                }
+            }
+            if let Some(child) = self.child(value) {
+                self.set_below(child, start, shift - LEVEL, range, owner);
+            }
+        }
+    }
+
+    fn owner(&self, address: usize) -> usize {
+        let (mut entry, mut shift) = (1, TOP + LEVEL);
+        while let Some(node) = self.child(entry) {
+            shift -= LEVEL;
+            entry = node[(address >> shift) % node.len()].load(Acquire);
+        }
+        entry
+    }
+
+    /// The ranges of `owner`, in order. Neighbours are joined.
+    fn ranges(&self, owner: usize) -> Vec<Range<usize>> {
+        let mut found = Vec::new();
+        self.find_below(&self.nodes[0], 0, TOP, owner, &mut found);
+        found
+    }
+
+    fn find_below(&self, node: &Node, base: usize, shift: u32, owner: usize, found: &mut Vec<Range<usize>>) {
+        for (index, entry) in node.iter().enumerate() {
+            let (start, value) = (base + (index << shift), entry.load(Acquire));
+            if let Some(child) = self.child(value) {
+                self.find_below(child, start, shift - LEVEL, owner, found);
+            } else if value == owner {
+                let from = found.pop_if(|last| last.end == start).map_or(start, |last| last.start);
+                found.push(from..start + (1 << shift));
+            }
+        }
     }
 }
 
+/// Makes the tree, unless there is no memory for it. Call this before any other function here.
+pub(super) fn prepare() -> Option<()> {
+    NODES.prepare()
+}
+
+/// It is empty for arguments that the kernel refuses, since nothing changes then.
+fn pages(start: usize, length: usize) -> Range<usize> {
+    let page = process::page_size();
+    let end = start.checked_add(length).and_then(|end| end.checked_next_multiple_of(page));
+    start..end.filter(|&end| start.is_multiple_of(page) && end <= 1 << (TOP + LEVEL)).unwrap_or(start)
+}
+
+/// `owner` must be even.
 pub(super) fn insert(start: usize, length: usize, owner: usize) {
-    let end = end_of(start, length);
-    if start < end && start.is_multiple_of(process::page_size()) {
-        with_ranges(|ranges| {
-            ranges.remove(start, end);
-            ranges.0.insert(start, (end, owner));
-        });
-    }
+    tree().set(&pages(start, length), owner);
 }
 
-/// Returns the owner of the address `start`, if it had one.
-pub(super) fn remove(start: usize, length: usize) -> Option<usize> {
-    // The kernel refuses any other address, and then nothing changes.
-    let is_valid = start.is_multiple_of(process::page_size());
-    with_ranges(|ranges| is_valid.then(|| ranges.remove(start, end_of(start, length))))??
+/// Returns the owner of the address `start`, or zero.
+pub(super) fn remove(start: usize, length: usize) -> usize {
+    let (tree, range) = (tree(), pages(start, length));
+    let owner = if range.is_empty() { NOBODY } else { tree.owner(start) };
+    tree.set(&range, NOBODY);
+    owner
+}
+
+pub(super) fn is_owned_by(address: usize, owner: usize) -> bool {
+    tree().owner(address) == owner
 }
 
 /// Forgets the mappings of `owner`, and unmaps them if `unmap`. Returns the number and the size in
@@ -89,28 +146,53 @@ pub(super) fn remove(start: usize, length: usize) -> Option<usize> {
 /// # Safety
 /// With `unmap`, no other code may use those mappings, or have unmapped them.
 pub(super) unsafe fn settle(owner: usize, unmap: bool) -> (usize, u64) {
-    let take = |ranges: &mut Ranges| Vec::from_iter(ranges.0.extract_if(.., |_, it| it.1 == owner));
-    let mut own = with_ranges(take).unwrap_or_default();
-    if unmap && !MISSED.load(SeqCst) {
-        own.retain(|&(start, (end, _))| {
-            // SAFETY: the caller's promise.
-            unsafe { libc::munmap(ptr::with_exposed_provenance_mut(start), end - start) != 0 }
-        });
+    let mut own = tree().ranges(owner);
+    own.iter().for_each(|range| tree().set(range, NOBODY));
+    if unmap {
+        // SAFETY: the caller's promise.
+        own.retain(|it| unsafe { libc::munmap(ptr::with_exposed_provenance_mut(it.start), it.len()) } != 0);
     }
-    (own.len(), own.iter().map(|(start, (end, _))| (end - start) as u64).sum())
+    (own.len(), own.iter().map(|range| range.len() as u64).sum())
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    const PAGE: usize = 4096;
+
+    fn with_tree(nodes: usize, test: impl FnOnce(&Tree)) {
+        let nodes: Vec<Node> = (0..nodes).map(|_| [const { AtomicUsize::new(0) }; 1 << LEVEL]).collect();
+        test(&Tree { nodes: &nodes, last_node: &AtomicUsize::new(0) });
+    }
+
     #[test]
-    fn a_removal_splits_and_trims_ranges() {
-        let mut ranges = Ranges(BTreeMap::from([(10, (20, 1)), (20, (30, 2)), (40, (50, 3))]));
-        assert_eq!(ranges.remove(12, 14), Some(1));
-        assert_eq!(ranges.remove(18, 42), Some(1));
-        assert_eq!(ranges.remove(30, 44), None);
-        assert_eq!(ranges.remove(46, 46), None);
-        assert_eq!(Vec::from_iter(ranges.0), [(10, (12, 1)), (14, (18, 1)), (44, (50, 3))]);
+    fn it_agrees_with_a_plain_list_of_pages() {
+        // The pages lie on both sides of a boundary of every level.
+        let (mut model, base) = (vec![NOBODY; 4000], (1 << TOP) - 2000 * PAGE);
+        let mut random = fastrand::Rng::with_seed(1);
+        with_tree(32, |tree| {
+            for _ in 0..300 {
+                let (start, owner) = (random.usize(..4000), 2 * random.usize(..3));
+                let longest = random.choice([3, 2000]).unwrap();
+                let end = (start + random.usize(..longest)).min(4000);
+                model[start..end].fill(owner);
+                tree.set(&(base + start * PAGE..base + end * PAGE), owner);
+                assert_eq!(tree.owner(base + start * PAGE), model[start]);
+                let found = tree.ranges(2).into_iter().flat_map(|range| range.step_by(PAGE));
+                assert!(found.eq((0..4000).filter(|&it| model[it] == 2).map(|it| base + it * PAGE)));
+            }
+        });
+    }
+
+    #[test]
+    fn a_tree_with_no_nodes_left_forgets_more_than_it_was_told_to() {
+        const HUGE: usize = PAGE << LEVEL;
+        with_tree(4, |tree| {
+            tree.set(&(HUGE..4 * HUGE), 2);
+            tree.set(&(2 * HUGE..2 * HUGE + PAGE), 4);
+            assert_eq!(tree.ranges(2), [HUGE..2 * HUGE, 3 * HUGE..4 * HUGE]);
+            assert_eq!(tree.ranges(4), []);
+        });
     }
 }

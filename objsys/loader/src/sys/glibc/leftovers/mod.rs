@@ -11,58 +11,27 @@ mod calls;
 mod descriptors;
 mod heap;
 mod mappings;
+pub(super) mod obstacles;
+mod reserved;
 
+use std::collections::BTreeSet;
 use std::ptr;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use self::blocks::Blocks;
 use self::calls::{CALLS, Call};
 use self::heap::{Bytes, FUNCTIONS};
 use super::arch::{self, STUB_SIZE};
 use super::fork::{ForkLock, Global};
-use super::linked;
-use super::needs::Needs;
-use crate::elf::Elf;
 use crate::status::LeftBehind;
-
-/// Imports through which other code can keep, or free, a block or a mapping of the caller's.
-const SHARING_IMPORTS: [&str; 21] = [
-    "__getdelim",
-    "__register_frame",
-    "__register_frame_info",
-    "argz_",
-    "dlmopen",
-    "dlopen",
-    "envz_",
-    "fmemopen",
-    "fopencookie",
-    "getdelim",
-    "getline",
-    "hsearch",
-    "initstate",
-    "open_memstream",
-    "open_wmemstream",
-    "pthread_attr_setstack",
-    "pthread_mutexattr_setrobust",
-    "putenv",
-    "setbuf",
-    "setstate",
-    "setvbuf",
-];
-
-/// Why it would not be safe to free what this library leaves behind, if its file shows a reason.
-pub(super) fn obstacle(file: &Elf, needs: &Needs) -> Option<String> {
-    if let Some(name) = needs.names.iter().find(|name| !linked::is_c_runtime(name)) {
-        return Some(format!("it links {}, which may keep or free them", name.to_string_lossy()));
-    }
-    let shares = |name: &&str| SHARING_IMPORTS.iter().any(|known| name.starts_with(known));
-    let name = file.imports().map(|(name, _)| name).find(shares)?;
-    Some(format!("it uses {name}, through which other code may keep or free them"))
-}
 
 /// What one library has taken.
 struct Account {
     /// Whether it records each block so that it can free them, rather than only count bytes.
     frees: bool,
+    /// It has given the kernel memory to use after a call returns. The library's retirement orders
+    /// this before it is read.
+    has_lent_memory: AtomicBool,
     bytes: Bytes,
     blocks: Blocks,
 }
@@ -70,7 +39,7 @@ struct Account {
 impl Account {
     /// Stands for this account in the tables of descriptors and mappings.
     fn id(&self) -> usize {
-        ptr::from_ref(self).addr()
+        ptr::from_ref(self).expose_provenance()
     }
 }
 
@@ -98,10 +67,10 @@ impl Stubs {
     fn new(frees: bool) -> Option<Self> {
         const SIZE: usize = (FUNCTIONS.len() + CALLS.len()) * STUB_SIZE;
         arch::stub(0, 0)?;
-        let account = Box::new(Account { frees, bytes: Bytes::new(), blocks: Blocks::new() });
+        let account = Box::new(Account { frees, has_lent_memory: AtomicBool::new(false), bytes: Bytes::new(), blocks: Blocks::new() });
         let calls: Box<[_]> = CALLS.iter().map(|call| Call::new(&account, call)).collect();
 
-        let context = ptr::from_ref(&*account).expose_provenance();
+        let context = account.id();
         let heap = FUNCTIONS.iter().map(|it| (it.replacement(frees), context));
         let others = calls.iter().map(|it| (calls::forward as *const (), ptr::from_ref(it).expose_provenance()));
         let stubs = heap.chain(others).map(|(function, context)| arch::stub(function.expose_provenance(), context));
@@ -115,6 +84,7 @@ impl Stubs {
                 return None;
             }
             page.cast::<u8>().copy_from_nonoverlapping(code.as_flattened().as_ptr(), SIZE);
+            arch::publish_code(page.cast(), SIZE);
             if libc::mprotect(page, SIZE, libc::PROT_READ | libc::PROT_EXEC) != 0 {
                 libc::munmap(page, SIZE);
                 return None;
@@ -126,20 +96,25 @@ impl Stubs {
 }
 
 /// One library's use of an account. It must be kept until none of the library's code can run.
-pub(super) struct Lease(Stubs);
+pub(super) struct Lease {
+    stubs: Stubs,
+    /// The process's [rings](obstacles::rings) before the library was loaded.
+    rings: BTreeSet<String>,
+}
 
 impl Lease {
     /// `None` if nothing can be counted in this process.
     pub(super) fn new(frees: bool) -> Option<Self> {
         descriptors::prepare()?;
-        mappings::prepare();
+        mappings::prepare()?;
         let mut spare = Spare::lock();
         let found = spare.0.iter().rposition(|stubs| stubs.account.frees == frees);
         let found = found.map(|index| spare.0.remove(index));
         drop(spare);
         let stubs = found.or_else(|| Stubs::new(frees))?;
         stubs.account.bytes.take();
-        Some(Self(stubs))
+        stubs.account.has_lent_memory.store(false, Relaxed);
+        Some(Self { stubs, rings: if frees { obstacles::rings() } else { BTreeSet::new() } })
     }
 
     /// The address to bind the import `name` to, if it takes or gives back a resource.
@@ -148,10 +123,10 @@ impl Lease {
             Some(index) => heap::is_measurable().then_some(index)?,
             None => {
                 let index = CALLS.iter().position(|it| it.name == name)?;
-                self.0.calls[index].exists().then_some(FUNCTIONS.len() + index)?
+                self.stubs.calls[index].exists().then_some(FUNCTIONS.len() + index)?
             }
         };
-        Some(self.0.code + index * STUB_SIZE)
+        Some(self.stubs.code + index * STUB_SIZE)
     }
 
     /// Empties the account, and returns what the library has left behind.
@@ -159,7 +134,7 @@ impl Lease {
     /// # Safety
     /// The library must be unmapped. With `free`, no other code may use what it left.
     pub(super) unsafe fn settle(&self, free: bool) -> LeftBehind {
-        let account = self.0.account;
+        let account = self.stubs.account;
         let free = free && account.frees;
         // SAFETY: the caller's promises. Descriptors go first, as the kernel may use memory for them.
         let (descriptors, (mappings, mapped_bytes), in_blocks) = unsafe {
@@ -170,12 +145,14 @@ impl Lease {
             )
         };
         let heap_bytes = in_blocks + account.bytes.take();
-        LeftBehind { descriptors, mappings, mapped_bytes, heap_bytes, why_not_freed: None }
+        let why = || "closing a descriptor could release the process's locks on its file".to_owned();
+        let why_not_freed = descriptors.has_locks.then(why);
+        LeftBehind { descriptors: descriptors.count, mappings, mapped_bytes, heap_bytes, why_not_freed }
     }
 }
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        Spare::lock().0.push(self.0);
+        Spare::lock().0.push(self.stubs);
     }
 }

@@ -129,7 +129,7 @@ fn initial_exec_thread_locals_are_a_hazard() {
         |model| Snapshot::take(shop.build("tls.so", source, &[model]), None).unwrap().hazards();
     assert_eq!(hazards("-ftls-model=global-dynamic"), []);
     // The linkers of some other processors do not set the flag.
-    if cfg!(target_arch = "x86_64") {
+    if cfg!(any(target_arch = "x86_64", target_arch = "aarch64")) {
         assert_eq!(hazards("-ftls-model=initial-exec"), [Hazard::StaticThreadLocals]);
     }
 }
@@ -148,4 +148,26 @@ fn a_wait_ends_with_the_outcome_or_the_timeout() {
     let kept = load(&shop.build("wait.so", "int unused;", &["-Wl,-z,nodelete"]));
     let reason = Holder::Permanent(Hazard::NoDelete.to_string());
     assert_eq!(kept.close().wait(Duration::MAX), State::Retired(vec![reason]));
+}
+
+#[test]
+#[cfg(target_arch = "aarch64")]
+fn the_padding_of_the_stubs_for_erratum_843419_is_no_damage() {
+    // The erratum needs an `adrp` at the end of a page, and then these two loads.
+    let source = r#"
+        __attribute__((visibility("hidden"))) long value = 7;
+        __asm__(".text; .balign 4096; .rept 1022; nop; .endr; .global get; .type get, %function; get:"
+            "adrp x1, value; ldr x2, [sp]; ldr x0, [x1, :lo12:value]; ret; .rept 300; nop; .endr");"#;
+    let shop = Workshop::new();
+    let path = shop.build("erratum.so", source, &["-fuse-ld=bfd", "-Wl,--fix-cortex-a53-843419"]);
+    assert_eq!(function(&load(&path), c"get")(0), 7);
+
+    // The same zeros are damage once no branch leads over them.
+    let mut bytes = fs::read(&path).unwrap();
+    let opening = [0x1400_0400_u32, 0xd503_201f].map(u32::to_le_bytes);
+    let stubs = bytes.windows(8).position(|it| it == opening.as_flattened()).unwrap();
+    bytes[stubs..][..4].copy_from_slice(&opening[1]);
+    fs::write(&path, bytes).unwrap();
+    let error = Snapshot::take(&path, None).err().unwrap().to_string();
+    assert!(error.contains(".text has a blank part"), "{error}");
 }
