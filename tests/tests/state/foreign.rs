@@ -14,13 +14,13 @@ use crate::property::seeds;
 use crate::support::*;
 
 #[objsys::interface]
-trait Mirror {
+pub trait Mirror {
     fn put(&self, value: Serde<Any>);
     fn get(&self) -> Serde<Any>;
     fn bytes(&self) -> Vec<u8>;
 }
 
-fn in_c(flag: &str) -> Plugin {
+pub fn in_c(flag: &str) -> Plugin {
     let folder = tempfile::tempdir().unwrap();
     fs::write(folder.path().join("mirror.h"), objsys::c_header::<dyn Mirror>().unwrap()).unwrap();
     let include = folder.path().to_str().unwrap();
@@ -55,7 +55,7 @@ impl<T: Data> Transfer for Saver<T> {
     }
 }
 
-fn saver(state: impl Data) -> Source {
+pub fn saver(state: impl Data) -> Source {
     HostClass::new::<dyn Mirror>(move || Saver(state.clone().into())).with_transfer().into()
 }
 

@@ -54,7 +54,10 @@ fn a_linked_list_is_carried_or_refused_at_any_length() {
                 Ok(_) => assert!(len <= 2000),
                 Err(error) => {
                     assert!(len > 100 && error.to_string().len() < 500, "{len}: {error}");
-                    assert_fails::<()>(Err(error), "next.next`: the value is nested too deeply");
+                    assert_fails::<()>(Err(&error), "next.next`: the value is nested too deeply");
+                    if matches!(error, Error::Save { .. }) {
+                        assert_fails::<()>(Err(error), "its descriptors stay open");
+                    }
                 }
             }
             assert_eq!(list.show().unwrap(), len.to_string());

@@ -10,6 +10,7 @@ mod keeper;
 mod limits;
 #[path = "../../fixtures/states/src/model.rs"]
 mod model;
+mod plain_senders;
 mod property;
 mod released;
 mod support;

@@ -103,6 +103,43 @@ fn aliases_empty_fields_and_a_new_order_are_not_taken_for_losses() {
 }
 
 #[test]
+fn a_build_reads_all_of_its_own_list_of_hash_maps() {
+    let labels = |names: [&str; 2]| Flat { inner: HashMap::from(names.map(|it| (it.into(), 1))) };
+    let list: Vec<Flat<HashMap<String, u8>>> =
+        (0..200).map(|n| labels(if n % 2 == 0 { ["x", "y"] } else { ["p", "q"] })).collect();
+    assert_eq!(unread::<Vec<Flat<HashMap<String, u8>>>>(list), [""; 0]);
+}
+
+#[test]
+fn an_alias_is_told_from_a_dropped_field_whatever_their_values() {
+    #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+    #[serde(default)]
+    struct Settings {
+        verbose: bool,
+        #[serde(alias = "boss")]
+        owner: User,
+    }
+    // `admin` equals the default of `verbose`, and `boss` comes back with a field more.
+    let state = json!({"admin": false, "boss": {"age": 36}});
+    assert_eq!(unread::<Flat<Settings>>(state.clone()), ["admin"]);
+    assert_eq!(unread::<Flat<Option<Settings>>>(state), ["admin"]);
+}
+
+/// The manual lists these as what serde itself cannot do.
+#[test]
+fn serde_takes_the_first_reading_that_fits() {
+    #[derive(Clone, Debug, Serialize, Deserialize)]
+    #[serde(untagged)]
+    enum Number {
+        Float(f64),
+        Integer(i64),
+    }
+    assert_eq!(carry::<Number>(Number::Integer(1)).unwrap().0, "Float(1.0)");
+    let arrived = carry::<Flat<Option<User>>>(Flat { inner: None::<User> }).unwrap().0;
+    assert_eq!(arrived, format!("{:?}", Flat { inner: Some(User::default()) }));
+}
+
+#[test]
 fn an_upgrade_leaves_unread_only_what_none_of_its_decodings_read() {
     struct Upgraded;
 

@@ -115,7 +115,7 @@ impl<'de> de::SeqAccess<'de> for Bytes<'_> {
         &mut self,
         seed: S,
     ) -> Result<Option<S::Value>, Error> {
-        self.rest.next().map(|&byte| seed.deserialize(Byte(byte))).transpose()
+        self.rest.next().map(|&value| seed.deserialize(Byte { value, levels: 0 })).transpose()
     }
 
     #[inline]
@@ -125,18 +125,35 @@ impl<'de> de::SeqAccess<'de> for Bytes<'_> {
 }
 
 /// One element of [`Bytes`]. Like any number, it can be read into an `Option` or a newtype.
-struct Byte(u8);
+struct Byte {
+    value: u8,
+    /// How many of those it is inside.
+    levels: u8,
+}
+
+impl Byte {
+    /// A type such as `struct Chain(Option<Box<Chain>>)` would otherwise descend for ever.
+    #[inline]
+    fn descend(self) -> Result<Self, Error> {
+        const MAX_LEVELS: u8 = 16;
+        if self.levels == MAX_LEVELS {
+            let found = Unexpected::Unsigned(self.value.into());
+            return Err(de::Error::invalid_type(found, &"a nested value"));
+        }
+        Ok(Self { levels: self.levels + 1, ..self })
+    }
+}
 
 impl<'de> Deserializer<'de> for Byte {
     type Error = Error;
 
     #[inline]
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        visitor.visit_u8(self.0)
+        visitor.visit_u8(self.value)
     }
 
     fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        visitor.visit_some(self)
+        visitor.visit_some(self.descend()?)
     }
 
     fn deserialize_newtype_struct<V: Visitor<'de>>(
@@ -144,7 +161,7 @@ impl<'de> Deserializer<'de> for Byte {
         _: &'static str,
         visitor: V,
     ) -> Result<V::Value, Error> {
-        visitor.visit_newtype_struct(self)
+        visitor.visit_newtype_struct(self.descend()?)
     }
 
     serde::forward_to_deserialize_any! {

@@ -3,6 +3,7 @@
 //! This is the only way to see into serde's buffer, or into a plugin that reports nothing itself.
 
 use std::collections::HashMap;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::ops::Range;
 
 use super::depth::Depth;
@@ -15,30 +16,57 @@ const SEARCHED_ENTRIES: usize = 16;
 #[derive(Default)]
 pub struct Difference {
     /// The offsets in the sent message of the fields that did not come back, in ascending order.
+    /// A field whose value came back under a new name is not among them.
     pub dropped: Vec<usize>,
+    /// The fields that did not come back while their struct gained others, in the order of the
+    /// message. The two messages cannot show whether such a field was read through an alias.
+    pub doubtful: Vec<Field>,
     /// Whether an array or a map came back as text.
     pub became_text: bool,
+}
+
+impl Difference {
+    /// The offsets of all the fields that did not come back under their own names.
+    pub fn missing(&self) -> Vec<usize> {
+        let doubtful = self.doubtful.iter().map(|field| field.value.start);
+        ascending(self.dropped.iter().copied().chain(doubtful))
+    }
+}
+
+/// Where a field lies in the sent message.
+pub struct Field {
+    pub name: Range<usize>,
+    pub value: Range<usize>,
+}
+
+/// Sorts offsets, and gives each only once.
+pub fn ascending(offsets: impl IntoIterator<Item = usize>) -> Vec<usize> {
+    let mut offsets = Vec::from_iter(offsets);
+    offsets.sort_unstable();
+    offsets.dedup();
+    offsets
 }
 
 /// Compares the parts of `sent` that lie `within` these ascending ranges.
 pub fn compare(sent: &[u8], echo: &[u8], within: &[Range<usize>]) -> Result<Difference, Error> {
     let mut comparison = Comparison { within, depth: Depth::new(), found: Difference::default() };
-    comparison.values(Value::of(sent)?, Value::of(echo)?)?;
+    comparison.values(Encoded::of(sent)?, Encoded::of(echo)?)?;
     comparison.found.dropped.sort_unstable();
+    comparison.found.doubtful.sort_unstable_by_key(|field| field.value.start);
     Ok(comparison.found)
 }
 
 /// One whole value in a message.
 #[derive(Clone, Copy)]
-pub struct Value<'a> {
+pub struct Encoded<'a> {
     start: Reader<'a>,
     pub bytes: &'a [u8],
 }
 
 /// A map's key and its value.
-pub type Entry<'a> = (Value<'a>, Value<'a>);
+pub type Entry<'a> = (Encoded<'a>, Encoded<'a>);
 
-impl<'a> Value<'a> {
+impl<'a> Encoded<'a> {
     pub fn of(message: &'a [u8]) -> Result<Self, Error> {
         Self::read(&mut Reader::new(message))
     }
@@ -76,10 +104,40 @@ impl<'a> Value<'a> {
         }
     }
 
+    /// A hash that ignores the order within maps and arrays, since equal hash maps and hash sets
+    /// are written in different orders.
+    fn fingerprint(&self) -> Result<u64, Error> {
+        Self::next_fingerprint(&mut { self.start }, &mut Depth::new())
+    }
+
+    fn next_fingerprint(reader: &mut Reader<'a>, depth: &mut Depth) -> Result<u64, Error> {
+        let start = *reader;
+        let head = reader.token()?;
+        if head.parts() == 0 {
+            let bytes = &start.rest()[..reader.offset() - start.offset()];
+            return Ok(hash(Self { start, bytes }.key()));
+        }
+        depth.enter()?;
+        let is_map = matches!(head, Token::Map(_));
+        let mut sum = 0_u64;
+        for _ in 0..if is_map { head.parts() / 2 } else { head.parts() } {
+            let key = if is_map { Self::next_fingerprint(reader, depth)? } else { 0 };
+            sum = sum.wrapping_add(hash((key, Self::next_fingerprint(reader, depth)?)));
+        }
+        depth.leave();
+        Ok(sum)
+    }
+
     /// Whether `skip_serializing_if` would usually leave it out.
     fn is_empty(&self) -> bool {
         matches!(self.head(), Ok(Token::Nil | Token::Array(0) | Token::Map(0) | Token::Str([])))
     }
+}
+
+fn hash(value: impl Hash) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    value.hash(&mut hasher);
+    hasher.finish()
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -97,20 +155,20 @@ struct Comparison<'a> {
 
 impl Comparison<'_> {
     /// The first of the ranges that overlaps `value`.
-    fn overlap(&self, value: &Value<'_>) -> Option<&Range<usize>> {
+    fn overlap(&self, value: &Encoded<'_>) -> Option<&Range<usize>> {
         let Range { start, end } = value.range();
         let next = self.within.get(self.within.partition_point(|range| range.end <= start));
         next.filter(|range| range.start < end)
     }
 
-    fn values(&mut self, sent: Value<'_>, echo: Value<'_>) -> Result<(), Error> {
+    fn values(&mut self, sent: Encoded<'_>, echo: Encoded<'_>) -> Result<(), Error> {
         if self.overlap(&sent).is_none() || sent.bytes == echo.bytes {
             return Ok(());
         }
         self.depth.enter()?;
         match (sent.head()?, echo.head()?) {
             (Token::Map(_), Token::Map(_)) => self.maps(&sent.entries()?, &echo.entries()?)?,
-            (Token::Array(_), Token::Array(_)) => self.arrays(sent.parts()?, echo.parts()?)?,
+            (Token::Array(_), Token::Array(_)) => self.arrays(&sent.parts()?, &echo.parts()?)?,
             (Token::Map(_) | Token::Array(_), Token::Str(_)) => self.found.became_text = true,
             _ => {}
         }
@@ -122,8 +180,8 @@ impl Comparison<'_> {
         let index: Option<HashMap<_, _>> = (echo.len() > SEARCHED_ENTRIES)
             .then(|| echo.iter().enumerate().map(|(at, entry)| (entry.0.key(), at)).collect());
         let (mut matched, mut missing) = (vec![false; echo.len()], Vec::new());
-        for (key, value) in sent {
-            let key = key.key();
+        for (name, value) in sent {
+            let key = name.key();
             let found = match &index {
                 Some(index) => index.get(&key).copied(),
                 None => echo.iter().position(|entry| entry.0.key() == key),
@@ -131,42 +189,67 @@ impl Comparison<'_> {
             if let Some(at) = found {
                 matched[at] = true;
                 self.values(*value, echo[at].1)?;
-            } else if self.overlap(value).is_some_and(|it| it.start <= value.range().start) {
-                missing.push(value);
+            } else if !value.is_empty()
+                && self.overlap(value).is_some_and(|it| it.start <= value.range().start)
+            {
+                missing.push((name, value));
             }
         }
         if missing.is_empty() {
             return Ok(());
         }
-        // A value that came back under a new name was read through an alias.
-        let renamed = echo.iter().zip(matched).filter(|(_, matched)| !matched);
-        let mut renamed = Bag::of(renamed.map(|(entry, _)| entry.1.bytes));
-        let dropped = missing.iter().filter(|it| !it.is_empty() && !renamed.take(it.bytes));
-        self.found.dropped.extend(dropped.map(|value| value.range().start));
+        let gained = echo.iter().zip(matched).filter(|(_, matched)| !matched);
+        let gained: Vec<_> = gained.map(|(it, _)| it.1.fingerprint()).collect::<Result<_, _>>()?;
+        let mut renamed = Bag::of(gained.iter().copied());
+        for (name, value) in missing {
+            if !gained.is_empty() {
+                self.found.doubtful.push(Field { name: name.range(), value: value.range() });
+                if renamed.take(value.fingerprint()?) {
+                    continue;
+                }
+            }
+            self.found.dropped.push(value.range().start);
+        }
         Ok(())
     }
 
-    /// A set comes back in another order, so equal elements are set aside before the rest are paired.
-    fn arrays(&mut self, mut sent: Vec<Value<'_>>, mut echo: Vec<Value<'_>>) -> Result<(), Error> {
-        let mut in_sent = Bag::of(sent.iter().map(|value| value.bytes));
-        let mut in_echo = Bag::of(echo.iter().map(|value| value.bytes));
-        sent.retain(|value| !in_echo.take(value.bytes));
-        echo.retain(|value| !in_sent.take(value.bytes));
-        sent.into_iter().zip(echo).try_for_each(|(sent, echo)| self.values(sent, echo))
+    /// Sets aside the elements that came back unchanged, and pairs the rest in order.
+    ///
+    /// In a list, those are at their old positions. Only then are others looked for, since a set
+    /// comes back in another order.
+    fn arrays(&mut self, sent: &[Encoded<'_>], echo: &[Encoded<'_>]) -> Result<(), Error> {
+        let (mut sent_left, mut echo_left) = (Vec::new(), Vec::new());
+        for index in 0..sent.len().max(echo.len()) {
+            let (sent, echo) = (sent.get(index), echo.get(index));
+            if sent.map(|it| it.bytes) == echo.map(|it| it.bytes) {
+                continue;
+            }
+            let sent_print = sent.map(Encoded::fingerprint).transpose()?;
+            let echo_print = echo.map(Encoded::fingerprint).transpose()?;
+            if sent_print != echo_print {
+                sent_left.extend(sent.zip(sent_print));
+                echo_left.extend(echo.zip(echo_print));
+            }
+        }
+        let mut in_sent = Bag::of(sent_left.iter().map(|it| it.1));
+        let mut in_echo = Bag::of(echo_left.iter().map(|it| it.1));
+        sent_left.retain(|it| !in_echo.take(it.1));
+        echo_left.retain(|it| !in_sent.take(it.1));
+        sent_left.iter().zip(echo_left).try_for_each(|(sent, echo)| self.values(*sent.0, *echo.0))
     }
 }
 
-/// Encoded values, each with a count.
-struct Bag<'a>(HashMap<&'a [u8], usize>);
+/// Fingerprints, each with a count.
+struct Bag(HashMap<u64, usize>);
 
-impl<'a> Bag<'a> {
-    fn of(values: impl Iterator<Item = &'a [u8]>) -> Self {
+impl Bag {
+    fn of(fingerprints: impl Iterator<Item = u64>) -> Self {
         let mut counts = HashMap::new();
-        values.for_each(|value| *counts.entry(value).or_default() += 1);
+        fingerprints.for_each(|it| *counts.entry(it).or_default() += 1);
         Self(counts)
     }
 
-    fn take(&mut self, value: &[u8]) -> bool {
-        self.0.get_mut(value).filter(|count| **count > 0).map(|count| *count -= 1).is_some()
+    fn take(&mut self, fingerprint: u64) -> bool {
+        self.0.get_mut(&fingerprint).filter(|count| **count > 0).map(|count| *count -= 1).is_some()
     }
 }

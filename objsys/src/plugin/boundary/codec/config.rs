@@ -7,7 +7,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::decode::Decoder;
-use super::error::{Error, notice_refused_address};
+use super::error::{Error, notice_refusals};
 use super::wire::{EXACT, NIL, Reader};
 use super::{Format, decode, encode};
 
@@ -69,8 +69,9 @@ fn decode_either<T: DeserializeOwned>(config: &[u8]) -> Result<T, Error> {
 
 /// Fails if serde's buffer could not read an address, even where serde would go on without it.
 fn read_checked<T: DeserializeOwned>(decoder: &mut Decoder<'_>, config: &[u8]) -> Result<T, Error> {
-    let (value, refused) = notice_refused_address(|| decoder.read(config));
-    let Some(offset) = decoder.notes.buffered_address.filter(|_| refused) else {
+    let (value, refusals) = notice_refusals(|| decoder.read(config));
+    let first = decoder.notes.compact_addresses.first();
+    let Some(&offset) = first.filter(|_| refusals.compact_address) else {
         return value;
     };
     let advice = "serde cannot read an address in its compact form here; give it as text";

@@ -22,9 +22,10 @@ pub struct Notes {
     /// The parts that the type read without saying what it expected, in ascending order. serde
     /// buffers values this way, and what becomes of them cannot be seen from here.
     pub buffered: Vec<Range<usize>>,
-    /// The first value in those parts that may be a network address in its compact form.
-    pub buffered_address: Option<usize>,
-    /// Whether they have a 128-bit number, which serde's buffer cannot hold.
+    /// The offsets of the values in those parts that may be network addresses, and that were left
+    /// in their compact form, in ascending order.
+    pub compact_addresses: Vec<usize>,
+    /// Whether they have a 128-bit number, which serde's buffer cannot contain.
     pub buffered_wide_number: bool,
 }
 
@@ -169,15 +170,14 @@ impl<'de> Decoder<'de> {
             return Ok(None);
         }
         let mut reader = self.reader;
-        let Some(address) = address::read(&mut reader, self.spell_out.unwrap_or(Addresses::All))
-        else {
-            return Ok(None);
-        };
-        self.notes.buffered_address.get_or_insert(self.reader.offset());
-        Ok(self.spell_out.map(|_| {
+        if let Some(address) = self.spell_out.and_then(|which| address::read(&mut reader, which)) {
             self.reader = reader;
-            address.to_string()
-        }))
+            return Ok(Some(address.to_string()));
+        }
+        if address::read(&mut { self.reader }, Addresses::All).is_some() {
+            self.notes.compact_addresses.push(self.reader.offset());
+        }
+        Ok(None)
     }
 
     fn end_buffered(&mut self, start: usize) {

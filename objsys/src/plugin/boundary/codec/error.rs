@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::fmt::{self, Display, Formatter};
+use std::net::{IpAddr, SocketAddr};
 
 use serde::de::{self, Expected, Unexpected};
 
@@ -17,24 +18,39 @@ struct Details {
     /// Where the innermost value that failed begins. The path is worked out from this afterwards,
     /// so values that succeed pay nothing for it.
     offset: Option<usize>,
-    too_deep: bool,
+    cause: Cause,
+}
+
+/// The causes that some caller acts on.
+#[derive(Debug, PartialEq)]
+enum Cause {
+    TooDeep,
+    DuplicateField,
+    Other,
 }
 
 impl Error {
     #[cold]
     pub fn new(message: impl Display) -> Self {
-        Self(Box::new(Details { message: message.to_string(), offset: None, too_deep: false }))
+        Self::because(Cause::Other, message)
+    }
+
+    fn because(cause: Cause, message: impl Display) -> Self {
+        Self(Box::new(Details { message: message.to_string(), offset: None, cause }))
     }
 
     #[cold]
     pub(super) fn too_deep(message: impl Display) -> Self {
-        let mut error = Self::new(message);
-        error.0.too_deep = true;
-        error
+        Self::because(Cause::TooDeep, message)
     }
 
     pub fn is_too_deep(&self) -> bool {
-        self.0.too_deep
+        self.0.cause == Cause::TooDeep
+    }
+
+    /// Whether a struct had one field twice, perhaps under two of its names.
+    pub fn is_duplicate_field(&self) -> bool {
+        self.0.cause == Cause::DuplicateField
     }
 
     /// Blames the value at `offset`, unless a part of that value has been blamed already.
@@ -75,16 +91,37 @@ impl serde::ser::Error for Error {
     }
 }
 
-thread_local! {
-    static ADDRESS_REFUSED: Cell<bool> = const { Cell::new(false) };
+/// The errors about addresses that a decoding made. They are seen even if serde discards them, as
+/// it does for a flattened `Option`.
+#[derive(Clone, Copy)]
+pub(super) struct Refusals {
+    /// One of std's addresses wanted text, and was given a list or a map.
+    pub compact_address: bool,
+    /// Some other type was given the text of an address.
+    pub address_as_text: bool,
 }
 
-/// Also returns whether one of std's addresses was given its compact form where it wanted text.
-/// That is seen even if serde discards the error, as it does for a flattened `Option`.
-pub(super) fn notice_refused_address<R>(decode: impl FnOnce() -> R) -> (R, bool) {
-    let outer = ADDRESS_REFUSED.replace(false);
-    (decode(), ADDRESS_REFUSED.replace(outer))
+const NO_REFUSALS: Refusals = Refusals { compact_address: false, address_as_text: false };
+
+thread_local! {
+    static REFUSALS: Cell<Refusals> = const { Cell::new(NO_REFUSALS) };
 }
+
+pub(super) fn notice_refusals<R>(decode: impl FnOnce() -> R) -> (R, Refusals) {
+    let outer = REFUSALS.replace(NO_REFUSALS);
+    (decode(), REFUSALS.replace(outer))
+}
+
+/// What serde's visitors for std's addresses say that they expect. An error is told nothing else
+/// about its visitor. A test fails if serde rewords one.
+const EXPECTED_ADDRESSES: [&str; 6] = [
+    "IP address",
+    "IPv4 address",
+    "IPv6 address",
+    "socket address",
+    "IPv4 socket address",
+    "IPv6 socket address",
+];
 
 impl de::Error for Error {
     fn custom<T: Display>(message: T) -> Self {
@@ -93,10 +130,23 @@ impl de::Error for Error {
 
     #[cold]
     fn invalid_type(found: Unexpected<'_>, expected: &dyn Expected) -> Self {
-        let expected = expected.to_string();
-        if matches!(found, Unexpected::Seq | Unexpected::Map) && expected.ends_with(" address") {
-            ADDRESS_REFUSED.set(true);
+        let (expected, mut refusals) = (expected.to_string(), REFUSALS.get());
+        match found {
+            Unexpected::Seq | Unexpected::Map => {
+                refusals.compact_address |= EXPECTED_ADDRESSES.contains(&&*expected);
+            }
+            Unexpected::Str(text) => {
+                refusals.address_as_text |=
+                    text.parse::<IpAddr>().is_ok() || text.parse::<SocketAddr>().is_ok();
+            }
+            _ => {}
         }
+        REFUSALS.set(refusals);
         Self::new(format_args!("invalid type: {found}, expected {expected}"))
+    }
+
+    #[cold]
+    fn duplicate_field(field: &'static str) -> Self {
+        Self::because(Cause::DuplicateField, format_args!("duplicate field `{field}`"))
     }
 }

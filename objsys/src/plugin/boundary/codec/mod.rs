@@ -11,6 +11,7 @@
 
 mod access;
 mod address;
+mod buffered;
 mod byte;
 mod compare;
 mod config;
@@ -29,9 +30,10 @@ mod wire;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+pub use buffered::*;
 pub use config::*;
 pub use error::Error;
-pub use unread::*;
+pub use unread::Unread;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {

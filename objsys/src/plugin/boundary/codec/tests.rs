@@ -73,3 +73,40 @@ fn unread_fields_are_put_back_unless_they_are_in_a_list() {
     let error = Unread::between(&old, &new).keep(&old, &new).unwrap_err();
     assert!(error.to_string().starts_with("at `[0].step`: "), "{error}");
 }
+
+#[test]
+fn a_byte_is_not_read_as_an_endless_chain() {
+    #[derive(Debug, serde::Deserialize)]
+    struct Chain(#[allow(dead_code)] Option<Box<Chain>>);
+    for message in [&[0xc4, 1, 0][..], &exact(&vec![0_u8])] {
+        let error = decode::<Vec<Chain>>(message).unwrap_err().to_string();
+        assert_eq!(error, "invalid type: integer `0`, expected a nested value");
+    }
+}
+
+#[test]
+fn each_of_stds_addresses_is_noticed_when_it_refuses_a_list() {
+    use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV4, SocketAddrV6};
+    fn is_noticed<T: DeserializeOwned>() -> bool {
+        error::notice_refusals(|| decode::<T>(&exact(&[1, 2, 3, 4]))).1.compact_address
+    }
+    assert!(is_noticed::<IpAddr>() && is_noticed::<Ipv4Addr>() && is_noticed::<Ipv6Addr>());
+    assert!(is_noticed::<SocketAddr>() && is_noticed::<SocketAddrV4>());
+    assert!(is_noticed::<SocketAddrV6>() && !is_noticed::<String>());
+}
+
+#[test]
+fn the_elements_of_a_list_are_paired_rightly_whatever_the_order_of_their_fields() {
+    let list = |elements: [&str; 3]| {
+        let mut message = vec![0x93];
+        for names in elements {
+            message.push(0x80 | names.len() as u8);
+            message.extend(names.bytes().flat_map(|name| [0xa1, name, name]));
+        }
+        message
+    };
+    let unread = |sent, echo| Unread::between(&list(sent), &list(echo)).paths(&list(sent));
+    assert_eq!(unread(["xy", "pq", "yx"], ["yx", "qp", "yx"]), [""; 0]);
+    assert_eq!(unread(["xy", "pq", "ab"], ["ba", "yx", "qp"]), [""; 0]);
+    assert_eq!(unread(["xyz", "pqz", "xy"], ["xy", "pq", "xy"]), ["[*].z"]);
+}

@@ -82,7 +82,7 @@ pub unsafe fn decode_lent<T: Serialize + DeserializeOwned>(view: Slice) -> Resul
     };
     if message == [EXACT] {
         return Err(Error::new(
-            "plain MessagePack cannot hold it, and the host is too old for more",
+            "plain MessagePack cannot express it, and the host is too old for more",
         ));
     }
     decode_whole(message)

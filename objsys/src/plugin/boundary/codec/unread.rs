@@ -1,71 +1,79 @@
 //! The fields of a message that its reader did not read.
 
-use serde::Serialize;
-use serde::de::DeserializeOwned;
+use std::ops::Range;
 
-use super::address::Addresses;
-use super::compare::{Difference, Value, compare};
-use super::decode::{Decoder, Notes};
+use super::compare::{Difference, Encoded, ascending, compare};
 use super::depth::Depth;
 use super::error::Error;
+use super::path;
 use super::wire::{EXACT, MAP, Reader, Token};
-use super::{Format, encode, path};
 
 /// Where the unread fields are in the message that they were found in.
 #[derive(Debug, Default)]
-pub struct Unread(Vec<usize>);
+pub struct Unread {
+    /// The offsets of their values, in ascending order.
+    pub(super) fields: Vec<usize>,
+    /// The parts that serde buffered, if nothing has looked for unread fields in them.
+    pub(super) unsearched: Vec<Range<usize>>,
+}
 
 impl Unread {
+    #[inline]
+    pub(super) fn at(fields: Vec<usize>) -> Self {
+        Self { fields, unsearched: Vec::new() }
+    }
+
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.fields.is_empty()
     }
 
     /// Their paths, such as `peers[*].port`. Each is given once, and there are at most 100.
     pub fn paths(&self, message: &[u8]) -> Vec<String> {
-        path::patterns(message, &self.0)
+        path::patterns(message, &self.fields)
     }
 
     /// Those that another decoding of the same `message` did not read either.
-    pub fn also_unread_in(&self, other: &Self, message: &[u8]) -> Self {
-        let mut both = self.inside(other, message);
-        both.extend(other.inside(self, message));
-        both.sort_unstable();
-        both.dedup();
-        Self(both)
+    pub fn also_unread_in(self, other: Self, message: &[u8]) -> Self {
+        let both = self.inside(&other, message).into_iter().chain(other.inside(&self, message));
+        let unsearched = match (self.unsearched, other.unsearched) {
+            (parts, none) | (none, parts) if none.is_empty() => parts,
+            _ => vec![whole(message)],
+        };
+        Self { fields: ascending(both), unsearched }
     }
 
     /// The fields of `self` that are fields of `other`, or lie in one.
     fn inside(&self, other: &Self, message: &[u8]) -> Vec<usize> {
         let within = |&start: &usize| {
             let end = start + Reader::at(message, start).skip().map_or(0, <[u8]>::len);
-            let from = |offset| self.0.partition_point(|&it| it < offset);
-            &self.0[from(start)..from(end)]
+            let from = |offset| self.fields.partition_point(|&it| it < offset);
+            &self.fields[from(start)..from(end)]
         };
-        other.0.iter().flat_map(within).copied().collect()
+        other.fields.iter().flat_map(within).copied().collect()
     }
 
     /// Returns `new` with these fields of `old` put back into it.
     ///
-    /// A field is left out if what held it is gone from `new`. One inside a sequence is an error,
+    /// A field is left out if what contained it is gone from `new`. One inside a sequence is an error,
     /// since nothing tells which of the new elements is the old one.
     pub fn keep(&self, old: &[u8], new: &[u8]) -> Result<Vec<u8>, Error> {
         let mut out = Vec::with_capacity(old.len() + new.len());
         out.extend(new.first().filter(|&&first| first == EXACT));
-        self.merge(Value::of(old)?, Value::of(new)?, &mut out, &mut Depth::new())
+        self.merge(Encoded::of(old)?, Encoded::of(new)?, &mut out, &mut Depth::new())
             .map_err(|error| error.locate(old))?;
         Ok(out)
     }
 
-    fn first_in(&self, value: &Value<'_>) -> Option<usize> {
+    fn first_in(&self, value: &Encoded<'_>) -> Option<usize> {
         let range = value.range();
-        let first = self.0.get(self.0.partition_point(|&offset| offset < range.start));
+        let first = self.fields.get(self.fields.partition_point(|&offset| offset < range.start));
         first.copied().filter(|offset| range.contains(offset))
     }
 
     fn merge(
         &self,
-        old: Value<'_>,
-        new: Value<'_>,
+        old: Encoded<'_>,
+        new: Encoded<'_>,
         out: &mut Vec<u8>,
         depth: &mut Depth,
     ) -> Result<(), Error> {
@@ -102,104 +110,30 @@ impl Unread {
         Ok(())
     }
 
-    /// The fields of `sent` that are missing from `echo`, which its reader wrote afterwards.
-    #[allow(dead_code, reason = "only a host compares two states")]
+    /// The fields of `sent` that are missing from `echo`, which its reader wrote afterwards. One
+    /// whose value is there under a new name is taken to have been read through an alias.
     pub fn between(sent: &[u8], echo: &[u8]) -> Self {
-        let found = compare(sent, echo, std::slice::from_ref(&(0..sent.len())));
-        Self(found.unwrap_or_default().dropped)
+        Self::at(difference(sent, echo, &[whole(sent)]).dropped)
+    }
+
+    /// The fields of `old` that `new` does not have under the same names.
+    pub fn missing_from(old: &[u8], new: &[u8]) -> Self {
+        Self::at(difference(old, new, &[whole(old)]).missing())
+    }
+
+    /// Adds the fields that serde buffered from `old`, and that `new` does not have under the same
+    /// names. `new` is what the reader of `old` would write in its place.
+    pub fn with_buffered(self, old: &[u8], new: &[u8]) -> Self {
+        let missing = difference(old, new, &self.unsearched).missing();
+        Self::at(ascending(self.fields.into_iter().chain(missing)))
     }
 }
 
-/// Decodes a message, and finds the fields that `T` skipped. It cannot see into serde's buffer.
-pub fn decode_noting_skipped<T: DeserializeOwned>(message: &[u8]) -> Result<(T, Unread), Error> {
-    let mut decoder = Decoder::new(message);
-    let value = decoder.read(message)?;
-    Ok((value, Unread(decoder.notes.skipped)))
+fn whole(message: &[u8]) -> Range<usize> {
+    0..message.len()
 }
 
-/// Decodes a message, and finds the fields that `T` did not read.
-///
-/// If `T` had serde buffer a part, that takes encoding the value again.
-#[inline]
-pub fn decode_noting_unread<T: Serialize + DeserializeOwned>(
-    message: &[u8],
-) -> Result<(T, Unread), Error> {
-    let mut decoder = Decoder::new(message);
-    let result = decoder.read(message);
-    if decoder.notes.buffered.is_empty() {
-        return Ok((result?, Unread(decoder.notes.skipped)));
-    }
-    look_into_buffer(message, result, decoder.notes)
-}
-
-/// Decodes a message whose unread fields are of no interest.
-#[inline]
-pub fn decode_whole<T: Serialize + DeserializeOwned>(message: &[u8]) -> Result<T, Error> {
-    let mut decoder = Decoder::new(message);
-    let result = decoder.read(message);
-    if decoder.notes.buffered_address.is_none() {
-        return result;
-    }
-    look_into_buffer(message, result, decoder.notes).map(|(value, _)| value)
-}
-
-/// Finds what serde's buffer dropped. If compact addresses may be the cause, it tries again with
-/// those as text, and takes that value if it writes them back as they came.
-#[inline(never)]
-fn look_into_buffer<T: Serialize + DeserializeOwned>(
-    message: &[u8],
-    result: Result<T, Error>,
-    notes: Notes,
-) -> Result<(T, Unread), Error> {
-    let retries = if notes.buffered_address.is_some() {
-        &[Addresses::Named, Addresses::All][..]
-    } else {
-        &[]
-    };
-    let mut best = result.map(|value| {
-        let dropped = echo(message, &value, &notes).unwrap_or_default().dropped;
-        (value, notes.skipped, dropped)
-    });
-    for &addresses in retries {
-        let to_beat = best.as_ref().map_or(usize::MAX, |(_, _, dropped)| dropped.len());
-        if to_beat == 0 {
-            break;
-        }
-        let mut decoder = Decoder::new(message);
-        decoder.spell_out = Some(addresses);
-        if let Ok(value) = decoder.read(message)
-            && let Ok(Difference { dropped, became_text: false }) =
-                echo(message, &value, &decoder.notes)
-            && dropped.len() < to_beat
-        {
-            best = Ok((value, decoder.notes.skipped, dropped));
-        }
-    }
-    let (value, mut unread, dropped) = best?;
-    unread.extend(dropped);
-    unread.sort_unstable();
-    unread.dedup();
-    Ok((value, Unread(unread)))
-}
-
-/// Encodes a value that was read from `message`, and compares the parts that serde buffered.
-fn echo(message: &[u8], value: &impl Serialize, notes: &Notes) -> Result<Difference, Error> {
-    let mut echo = Vec::with_capacity(message.len());
-    encode::write(value, Format::of(message), &mut echo)?;
-    compare(message, &echo, &notes.buffered)
-}
-
-/// Fails if an older build with the same `T` would read this plain MessagePack without an error,
-/// and yet lose a part of it.
-pub fn check_plain<T: Serialize + DeserializeOwned>(message: &[u8]) -> Result<(), Error> {
-    let mut decoder = Decoder::new(message);
-    let value = decoder.read::<T>(message).ok().filter(|_| !decoder.notes.buffered.is_empty());
-    let difference = value.and_then(|value| echo(message, &value, &decoder.notes).ok());
-    let Some(&offset) = difference.as_ref().and_then(|it| it.dropped.first()) else {
-        return Ok(());
-    };
-    let error = Error::new(
-        "the field would be lost in plain MessagePack, which is all that the other side reads",
-    );
-    Err(error.at(offset).locate(message))
+/// A message that cannot be walked has no fields to name.
+fn difference(sent: &[u8], echo: &[u8], within: &[Range<usize>]) -> Difference {
+    compare(sent, echo, within).unwrap_or_default()
 }

@@ -211,7 +211,7 @@ impl<'a> Reader<'a> {
 
 /// The markers of a kind of value that begins with its length.
 pub struct Family {
-    /// The marker that holds a length in its low bits, and the first length that is too large for it.
+    /// The marker that has a length in its low bits, and the first length that is too large for it.
     short: (u8, usize),
     /// The marker for a length of one byte.
     byte: Option<u8>,

@@ -16,7 +16,7 @@ pub use attachments::SerializableHandle;
 use attachments::{Attachments, Received};
 pub use raw::*;
 
-/// What a [`Transfer::State`] can hold besides data and handles.
+/// What a [`Transfer::State`] can contain besides data and handles.
 pub mod state {
     #[cfg(unix)]
     pub use super::descriptor::Descriptor;
@@ -33,7 +33,7 @@ pub trait Transfer {
     /// Any serde type. Fields go by name, so a struct can gain `#[serde(default)]` fields without
     /// a new [`STATE_VERSION`](Self::STATE_VERSION).
     ///
-    /// It may hold [`Handle`](crate::Handle)s, and open files and sockets in a
+    /// It may contain [`Handle`](crate::Handle)s, and open files and sockets in a
     /// [`Descriptor`](crate::state::Descriptor). A saved field that this type does not read is
     /// named in the swap's report.
     type State: Serialize + DeserializeOwned;
@@ -82,7 +82,7 @@ impl Arrival {
     fn note(&self, unread: Unread, message: &[u8]) {
         let mut so_far = self.unread.lock().unwrap_or_else(PoisonError::into_inner);
         *so_far = Some(match so_far.take() {
-            Some(earlier) => unread.also_unread_in(&earlier, message),
+            Some(earlier) => unread.also_unread_in(earlier, message),
             None => unread,
         });
     }
