@@ -45,7 +45,9 @@ typedef struct objsys_stores {
     void (*retain_owner)(const objsys_owner *owner);
     void (*release_owner)(const objsys_owner *owner);
     /* Finds or makes a store. The word is an objsys_store_table *, with one reference for the
-     * caller. `versions` is of uint32_t: the open fails if an entry is in any other version. */
+     * caller. `versions` is of uint32_t: first the one that the caller writes, then the others
+     * that it reads. The open fails if an entry is in any other version, or if a reference that
+     * writes another has not been released. */
     objsys_outcome (*open)(const objsys_owner *owner, objsys_str name, objsys_slice versions);
     /* Null is ignored. */
     void (*release)(const objsys_store_table *table);

@@ -1,7 +1,7 @@
 //! The functions through which plugins, and the host's own classes, reach their stores.
 //!
 //! An owner is the address of an [`ObjectRecord`], and a reference to one is weak. A store is the
-//! address of a [`Table`] in an `Arc`. The ABI has a caller keep a reference to either during each
+//! address of an [`Opened`] in an `Arc`. The ABI has a caller keep a reference to either during each
 //! call, and lend every slice for that call. That is "the ABI's promise" below.
 
 use std::ffi::c_void;
@@ -9,12 +9,12 @@ use std::mem::ManuallyDrop;
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Weak};
 
+use super::opened::Opened;
 use super::pair::{Keeper, Key, Pair};
 use super::table::{Change, Table, ended};
 use super::{Counter, ObjectStores};
-use crate::host::error::list;
 use crate::host::object::ObjectRecord;
-use crate::plugin::abi::store::{self as abi, Owner, Store, Stores, fault};
+use crate::plugin::abi::store::{self as abi, Owner, Store, Stores};
 use crate::plugin::abi::{Outcome, Reply, Slice};
 use crate::plugin::boundary::codec::key;
 use crate::plugin::boundary::failure::{Failure, catch, conclude};
@@ -90,23 +90,14 @@ unsafe extern "C" fn open(owner: Owner, name: Slice, versions: Slice) -> Outcome
         // SAFETY: the ABI's promise.
         let (table, readable) =
             unsafe { (find(owner, name, ObjectStores::table)?, versions.items::<u32>()) };
-        let totals = table.totals.by_version();
-        let Some((version, total)) = totals.iter().find(|it| !readable.contains(it.0)) else {
-            return Ok(into_word(table));
-        };
-        let (entries, readable) = (total.entries, list(readable));
-        let cause = format_args!(
-            "{entries} of its entries are in version {version}, and this code reads only version \
-             {readable}; add {version} to the versions that it accepts"
-        );
-        Err(Failure::new(fault::VERSION, cause))
+        Opened::new(table, readable).map(Arc::new).map(into_word)
     })
 }
 
 unsafe extern "C" fn release(store: Store) {
     if !store.0.is_null() {
         // SAFETY: it came from `open`, and the caller gives its reference up.
-        unsafe { Arc::decrement_strong_count(store.0.cast::<Table>()) }
+        unsafe { Arc::decrement_strong_count(store.0.cast::<Opened>()) }
     }
 }
 
@@ -128,7 +119,7 @@ unsafe extern "C" fn release_counter(counter: *const AtomicU64) {
 #[inline(always)]
 unsafe fn with_table(store: Store, work: impl FnOnce(&Table) -> Result<u64, Failure>) -> Outcome {
     // SAFETY: the caller's promise.
-    conclude(|| work(unsafe { &*store.0.cast() }))
+    conclude(|| work(&unsafe { &*store.0.cast::<Opened>() }.table))
 }
 
 /// # Safety

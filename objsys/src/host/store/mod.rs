@@ -7,6 +7,7 @@ mod block;
 #[expect(unsafe_code, reason = "plugins call it")]
 mod extension;
 mod key_lock;
+mod opened;
 mod pair;
 mod shards;
 mod table;
@@ -29,7 +30,8 @@ pub struct ObjectStores {
     counters: BTreeMap<String, Arc<Counter>>,
 }
 
-/// It has a cache line to itself, and its address is that of its number.
+/// It has a cache line to itself, and its address is that of its number. `CachePadded` does not
+/// promise the second.
 #[derive(Default)]
 #[repr(C, align(64))]
 struct Counter(AtomicU64);

@@ -17,7 +17,7 @@ use super::pair::{Key, Pair};
 pub const MANY: usize = 512;
 /// The shards of a small store. Each covers a run of positions.
 pub static FEW: LazyLock<usize> = LazyLock::new(|| {
-    let cpus = std::thread::available_parallelism().map_or(1, usize::from);
+    let cpus = crate::plugin::cpu::possible() as usize;
     (4 * cpus).next_power_of_two().min(64)
 });
 /// About how many entries a store has when it is split.

@@ -4,9 +4,9 @@
 //! An update marks its key's slot as locked, which only other writers of that key wait for.
 
 use std::mem;
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use dashmap::RwLockWriteGuard;
@@ -23,6 +23,8 @@ use crate::plugin::store::raw::Entry;
 pub struct Table {
     shards: Shards,
     pub totals: Totals,
+    /// The version that each open reference writes.
+    pub writers: Mutex<Vec<u32>>,
     /// Set before the shards are emptied, and read under their locks, which order the two.
     ended: AtomicBool,
 }
@@ -41,7 +43,12 @@ pub fn ended() -> Failure {
 
 impl Table {
     pub fn new() -> Self {
-        Self { shards: Shards::new(), totals: Totals::new(), ended: AtomicBool::new(false) }
+        Self {
+            shards: Shards::new(),
+            totals: Totals::new(),
+            writers: Mutex::default(),
+            ended: AtomicBool::new(false),
+        }
     }
 
     /// `bytes` is in its canonical form.

@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Mutex;
 
+use crossbeam_utils::CachePadded;
+
 use super::pair::Pair;
 use super::shards::{FEW, MANY};
 use crate::host::wait::lock;
@@ -10,9 +12,7 @@ use crate::host::wait::lock;
 /// The totals are in stripes, so that writers seldom meet. A key always counts in the same one.
 pub struct Totals(Box<[Stripe]>);
 
-#[derive(Default)]
-#[repr(align(64))]
-struct Stripe(Mutex<Vec<Total>>);
+type Stripe = CachePadded<Mutex<Vec<Total>>>;
 
 /// The entries that are in one version of the format. There is at least one.
 #[derive(Clone, Copy, Default)]
@@ -39,7 +39,7 @@ impl Totals {
         if old == new {
             return;
         }
-        let mut totals = lock(&self.0[position * self.0.len() / MANY].0);
+        let mut totals = lock(&self.0[position * self.0.len() / MANY]);
         if let Some((version, bytes)) = new {
             match totals.iter_mut().find(|total| total.version == version) {
                 Some(total) => {
@@ -59,13 +59,13 @@ impl Totals {
     }
 
     pub fn entries(&self) -> usize {
-        self.0.iter().map(|it| lock(&it.0).iter().map(|it| it.entries).sum::<usize>()).sum()
+        self.0.iter().map(|it| lock(it).iter().map(|it| it.entries).sum::<usize>()).sum()
     }
 
     pub fn by_version(&self) -> BTreeMap<u32, Total> {
         let mut sums = BTreeMap::<u32, Total>::new();
         for stripe in &self.0 {
-            for total in lock(&stripe.0).iter() {
+            for total in lock(stripe).iter() {
                 let sum = sums.entry(total.version).or_default();
                 (sum.entries, sum.bytes) = (sum.entries + total.entries, sum.bytes + total.bytes);
             }

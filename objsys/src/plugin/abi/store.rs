@@ -35,7 +35,7 @@ pub type Change = unsafe extern "C" fn(context: *mut c_void, old: *const Entry, 
 
 /// The kinds of fault that only these functions give.
 pub mod fault {
-    /// The store has entries in a version that the caller cannot read.
+    /// The store has entries in a version that the caller cannot read, or a writer of one.
     pub const VERSION: u32 = 64;
     /// The key is locked by an update that is waiting for the caller.
     pub const DEADLOCK: u32 = 65;
@@ -50,7 +50,7 @@ pub struct Stores {
     pub retain_owner: unsafe extern "C" fn(Owner),
     pub release_owner: unsafe extern "C" fn(Owner),
     /// Finds or makes a store, and gives one reference to it in the word. `versions` are the `u32`
-    /// versions that the caller can read.
+    /// versions that the caller can read, beginning with the one that it writes.
     pub open: unsafe extern "C" fn(Owner, name: Slice, versions: Slice) -> Outcome,
     pub release: unsafe extern "C" fn(Store),
     /// The word is 1 if the key has an [`Entry`], which goes to `reply` unless that is null.

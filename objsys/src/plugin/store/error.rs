@@ -40,7 +40,8 @@ pub enum ErrorKind {
     Encode,
     /// A key or an entry could not be read as its type, or its upgrade failed.
     Decode,
-    /// An entry is in a version of the format that this code does not accept.
+    /// An entry is in a version of the format that this code does not accept, or other code that
+    /// has the store open writes such a version.
     Version,
     /// The write would have lost a field that this code does not know.
     UnreadFields,

@@ -104,8 +104,9 @@ impl Context {
     ///
     /// # Errors
     ///
-    /// [`ErrorKind::Version`] if the store has an entry in any other version. A constructor that
-    /// passes the error on has its swap refused, and the old version goes on serving.
+    /// [`ErrorKind::Version`] if the store has an entry in any other version, or is still open in
+    /// code that writes another. A constructor that passes the error on has its swap refused, and
+    /// the old version goes on serving.
     pub fn versioned_store<K, V>(
         &self,
         name: &str,
@@ -150,6 +151,11 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> Store<K, 
     ///
     /// If the entry has fields that `V` does not know, because a newer build wrote it, they are
     /// kept. To start without them, [`remove`](Self::remove) the key first.
+    ///
+    /// # Errors
+    ///
+    /// [`ErrorKind::UnreadFields`] if such a field cannot be kept. That includes an entry that is
+    /// not a `V`, and has a field that `value` lacks.
     pub fn insert<Q: Serialize + ?Sized>(&self, key: &Q, value: &V) -> Result<(), Error>
     where
         K: Borrow<Q>,
@@ -162,7 +168,7 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> Store<K, 
             }
             schema.raw.update(key, |old, writer| {
                 let value = &match old {
-                    Some(old) => schema.keep(old, &schema.inspect_to_replace(old)?, &new)?,
+                    Some(old) => schema.keep(old, &schema.inspect_to_replace(old, &new)?, &new)?,
                     None => new[..].into(),
                 };
                 writer.write(Some(Entry { version, value }));

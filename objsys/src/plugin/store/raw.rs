@@ -68,7 +68,7 @@ impl Owner {
         self.0.ok_or_else(|| Error::new(ErrorKind::Unsupported, name, cause))
     }
 
-    /// Fails if the store has entries in any other than these versions.
+    /// `versions` are those that the caller reads, beginning with the one that it writes.
     pub fn open(&self, name: &str, versions: &[u32]) -> Result<RawStore, Error> {
         let (table, owner) = self.parts(name)?;
         // SAFETY: `self` has a reference to the owner, and the rest is borrowed for the call.

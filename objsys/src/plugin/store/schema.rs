@@ -52,7 +52,11 @@ impl<V: Serialize + DeserializeOwned> Schema<V> {
         // An upgrade may leave out what it likes, which is how a field is removed for good. The
         // fields of a later format have no place in this one, so they can be neither kept nor lost.
         let (value, unread) = self.upgrade(entry)?;
-        if entry.version > self.version && !unread.is_empty() {
+        if entry.version < self.version {
+            return Ok((value, Unread::default()));
+        }
+        let unread = unread.with_buffered(entry.value, &self.encode(&value)?);
+        if !unread.is_empty() {
             let cause = format_args!(
                 "writing version {} over an entry of version {} would lose `{}`",
                 self.version,
@@ -64,14 +68,37 @@ impl<V: Serialize + DeserializeOwned> Schema<V> {
         Ok((value, Unread::default()))
     }
 
-    /// The fields to put back, for a writer that has no use for the old value.
-    pub fn inspect_to_replace(&self, entry: Entry<'_>) -> Result<Unread, Error> {
+    /// The fields to put back into `new`, for a writer that has no use for the old value.
+    pub fn inspect_to_replace(&self, entry: Entry<'_>, new: &[u8]) -> Result<Unread, Error> {
         match entry.version.cmp(&self.version) {
             Ordering::Less => Ok(Unread::default()),
-            // This code cannot have read a damaged entry, so it is not writing one back.
-            Ordering::Equal => Ok(self.read_to_replace(entry).map(|it| it.1).unwrap_or_default()),
+            Ordering::Equal => match codec::decode_noting_unread::<V>(entry.value) {
+                Ok((_, unread)) => Ok(unread),
+                Err(cause) => self.check_undecodable(entry, new, cause).map(|()| Unread::default()),
+            },
             Ordering::Greater => self.read_to_replace(entry).map(|it| it.1),
         }
+    }
+
+    /// Fails if `new` lacks a field of an entry that this code cannot decode. A newer build may
+    /// have written that entry, and nothing tells which of its fields this code does not know.
+    #[cold]
+    fn check_undecodable(
+        &self,
+        entry: Entry<'_>,
+        new: &[u8],
+        cause: codec::Error,
+    ) -> Result<(), Error> {
+        let missing = Unread::missing_from(entry.value, new);
+        if missing.is_empty() {
+            return Ok(());
+        }
+        let cause = format_args!(
+            "the write would lose `{}` of an entry that this code cannot decode ({cause}); to \
+             replace the entry on purpose, `remove` it first",
+            missing.paths(entry.value).join("`, `")
+        );
+        Err(self.error(ErrorKind::UnreadFields, cause))
     }
 
     /// Returns `new`, with the `unread` fields of `old` put back into it.
@@ -113,6 +140,12 @@ impl<V: Serialize + DeserializeOwned> Schema<V> {
 
     #[cold]
     fn undecodable(&self, cause: codec::Error) -> Error {
-        self.error(ErrorKind::Decode, format_args!("cannot decode the entry: {cause}"))
+        let advice = if cause.is_duplicate_field() {
+            "; if the field has an `alias`, an older build has written it under its old name too. \
+             In a store, renaming a field needs a new version"
+        } else {
+            ""
+        };
+        self.error(ErrorKind::Decode, format_args!("cannot decode the entry: {cause}{advice}"))
     }
 }

@@ -110,6 +110,7 @@ fn an_entry_is_upgraded_when_it_is_read_and_rewritten_only_when_it_is_written() 
     assert_fails(rig.context.store::<u8, u32>("s"), ErrorKind::Version, "1 of its entries");
 
     assert_eq!(kilometres.remove(&2), Ok(true));
+    drop(metres);
     rig.context.store::<u8, u32>("s").unwrap();
 }
 
@@ -133,4 +134,70 @@ fn an_entry_of_another_type_is_an_error_with_its_path_and_can_be_replaced() {
     assert_fails(store.get(&0), ErrorKind::Decode, "`visits`");
     store.insert(&0, &Old { visits: 1 }).unwrap();
     assert_eq!(store.get(&0), Ok(Some(Old { visits: 1 })));
+}
+
+#[test]
+fn a_later_format_is_not_stripped_of_fields_that_serde_buffers() {
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    #[serde(tag = "type")]
+    enum Tagged<T> {
+        User(T),
+    }
+    let rig = Rig::new();
+    let newer = rig.context.versioned_store::<u8, _>("s", 2, &[1], |it| it.decode()).unwrap();
+    let older = rig.context.versioned_store::<u8, _>("s", 1, &[2], |it| it.decode()).unwrap();
+    newer.insert(&0, &Tagged::User(new(1, "kept"))).unwrap();
+    let written = Tagged::User(Old { visits: 2 });
+    assert_fails(older.update(&0, |old| old), ErrorKind::UnreadFields, "`email`");
+    assert_fails(older.insert(&0, &written), ErrorKind::UnreadFields, "`email`");
+    assert_eq!(newer.get(&0), Ok(Some(Tagged::User(new(1, "kept")))));
+
+    // An empty field has nothing to lose.
+    newer.insert(&0, &Tagged::User(new(1, ""))).unwrap();
+    older.insert(&0, &written).unwrap();
+}
+
+#[test]
+fn an_entry_that_an_old_version_cannot_decode_is_not_stripped_by_its_insert() {
+    let rig = Rig::new();
+    let (older, newer) = (rig.store::<u8, Old>(), rig.store::<u8, serde_json::Value>());
+    let widened = serde_json::json!({"visits": u64::MAX, "email": "kept"});
+    newer.insert(&0, &widened).unwrap();
+    assert_fails(older.insert(&0, &Old { visits: 1 }), ErrorKind::UnreadFields, "lose `email`");
+    assert_eq!(newer.get(&0), Ok(Some(widened)));
+    older.remove(&0).unwrap();
+    older.insert(&0, &Old { visits: 1 }).unwrap();
+}
+
+#[test]
+fn an_empty_store_is_refused_while_code_that_writes_another_version_has_it_open() {
+    let rig = Rig::new();
+    let open = |accepted| rig.context.versioned_store::<u8, u8>("s", 2, accepted, |it| it.decode());
+    let older = rig.store::<u8, u8>();
+    assert_fails(open(&[]), ErrorKind::Version, "still open in code that writes version 1");
+    let newer = open(&[1]).unwrap();
+    assert_fails(rig.context.store::<u8, u8>("s"), ErrorKind::Version, "writes version 2");
+    drop((older, newer));
+    open(&[]).unwrap();
+}
+
+#[test]
+fn a_field_is_renamed_by_a_new_version_and_the_error_for_an_alias_says_so() {
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    struct Renamed {
+        #[serde(default, alias = "email")]
+        mail: String,
+        visits: u32,
+    }
+    let (rig, value) = (Rig::new(), Renamed { mail: "a".into(), visits: 1 });
+    let (older, aliased) = (rig.store::<u8, New>(), rig.store::<u8, Renamed>());
+    aliased.insert(&0, &value).unwrap();
+    older.update(&0, |old| old).unwrap();
+    assert_fails(aliased.get(&0), ErrorKind::Decode, "renaming a field needs a new version");
+
+    let versioned = rig.context.versioned_store::<u8, _>("s", 2, &[1], |it| it.decode()).unwrap();
+    older.insert(&1, &new(1, "a")).unwrap();
+    assert_eq!(versioned.update(&1, |old| old).unwrap().as_ref(), Some(&value));
+    assert_fails(older.update(&1, |old| old), ErrorKind::Version, "version 2");
+    assert_eq!(versioned.get(&1), Ok(Some(value)));
 }
