@@ -10,25 +10,48 @@ built=target/linking/release
 RUSTFLAGS=-Cembed-bitcode=yes cargo build --locked --release -p objsys-generations --target-dir target/linking
 cc -o "$work/host" "$sources/host.c" -ldl
 
-# check PATH CRATE_TYPE RUSTC_FLAG...
-check() {
-    local expected=$1 type=$2 run=("$work/readers")
-    shift 2
-    rustc --edition 2024 -O --crate-type "$type" "$@" -o "$work/readers" "$sources/readers.rs" \
+# build OUTPUT SOURCE CRATE_TYPE RUSTC_FLAG...
+build() {
+    rustc --edition 2024 -O -o "$work/$1" "$sources/$2" --crate-type "${@:3}" \
         --extern "generations=$built/libgenerations.rlib" -L "$built/deps"
-    [[ $type == bin ]] || run=("$work/host" "$work/readers")
-    path=$(timeout 120 "${run[@]}")
-    echo "$type $*: $path"
-    [[ -z $expected || $path == "$expected" ]]
+}
+
+# expect OUTPUT COMMAND...
+expect() {
+    local output
+    output=$(timeout 120 "${@:2}" | xargs)
+    [[ $output == "$1" ]] || { echo "expected '$1', but got '$output'"; exit 1; }
+}
+
+# program PATH RUSTC_FLAG...
+program() {
+    echo "a program with ${*:2}"
+    build readers readers.rs bin "${@:2}"
+    expect "$1" "$work/readers"
+}
+
+# library RUSTC_FLAG...: it must stay mapped if, and only if, it gets the tuned path.
+library() {
+    echo "a library with $*"
+    build readers.so readers.rs cdylib "$@"
+    local run=("$work/host" "$work/readers.so") pinned="tuned mapped"
+    [[ $best == tuned ]] || pinned="portable unmapped"
+    expect "portable unmapped" "${run[@]}"
+    expect "$pinned" env PIN=1 "${run[@]}"
+    expect "portable unmapped" env PIN=1 GLIBC_TUNABLES=glibc.pthread.rseq=0 "${run[@]}"
 }
 
 # A plain program shows what this machine offers; a test checks that this is the best it can.
-check "" bin
-best=$path
+build readers readers.rs bin
+best=$(timeout 120 "$work/readers")
 gnu_ld=-Clink-arg=-fuse-ld=bfd
-check "$best" bin "$gnu_ld"
-check "$best" bin -Clto=fat
-check "$best" bin "$gnu_ld" -Crelocation-model=static
-check portable bin -Ctarget-feature=+crt-static
-check portable cdylib "$gnu_ld"
-check portable cdylib -Clto=fat
+program "$best" "$gnu_ld"
+program "$best" -Clto=fat
+program "$best" "$gnu_ld" -Crelocation-model=static
+program portable -Ctarget-feature=+crt-static
+library "$gnu_ld"
+library -Clto=fat
+
+build entrance entrance.rs bin
+build entrance.so entrance.rs cdylib
+timeout 120 "$work/entrance" "$work/entrance.so"

@@ -1,14 +1,14 @@
 //! A domain's settings.
 
-use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
+use std::{fmt, io};
 
 use crate::domain::Domain;
 use crate::read::Counters;
 use crate::stats::Stall;
 use crate::sys;
-use crate::wait::Settings;
+use crate::wait::{Boost, Settings};
 
 /// Settings for a new [`Domain`].
 ///
@@ -25,6 +25,8 @@ use crate::wait::Settings;
 #[must_use]
 pub struct Builder {
     portable: bool,
+    /// A function and not a flag, so that a library which never pins does not import `dlopen`.
+    pin: Option<fn() -> bool>,
     backlog: usize,
     cpu_slots: Option<usize>,
     pub(crate) rounds: Settings,
@@ -34,10 +36,12 @@ impl Default for Builder {
     fn default() -> Self {
         Self {
             portable: false,
+            pin: None,
             backlog: 16_384,
             cpu_slots: None,
             rounds: Settings {
                 yielding: true,
+                boost: None,
                 stall_after: Duration::from_secs(1),
                 on_stall: None,
                 flaws: Default::default(),
@@ -52,6 +56,47 @@ impl Builder {
     pub fn portable(mut self, portable: bool) -> Self {
         self.portable = portable;
         self
+    }
+
+    /// Whether the shared library that contains this crate may be kept loaded until the process
+    /// ends. In a shared library, the [tuned path](crate::Path::Tuned) needs that. Off by default.
+    ///
+    /// Turn it on in a library that is never unloaded anyway, such as a Python module. The library
+    /// is pinned only if the domain then gets the tuned path, and after that `dlclose` leaves it
+    /// mapped. In a main program this changes nothing.
+    ///
+    /// ```
+    /// let domain = generations::Domain::builder().pin_library(true).build();
+    /// println!("on the {} path", domain.path());
+    /// ```
+    pub fn pin_library(mut self, pin: bool) -> Self {
+        self.pin = pin.then_some(sys::pin_library);
+        self
+    }
+
+    /// Lets a round that has lasted for `after` raise threads to the real-time `priority`. This
+    /// ends a stall in which real-time threads of a lower priority keep a reader from running.
+    ///
+    /// Each thread of the process that is ready to run, and yet does not run, is raised in turn
+    /// for a millisecond and then restored. That is repeated, with pauses of `after`, until the
+    /// round ends. The domain keeps a thread for this, at `priority + 1`. Readers pay nothing.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    ///
+    /// match generations::Domain::builder().boosting(50, Duration::from_millis(10)) {
+    ///     Ok(builder) => builder.build().synchronize(),
+    ///     Err(error) => eprintln!("{error}"),
+    /// }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If `priority` is not from 1 to 98, if the system is not Linux with `/proc`, or if the
+    /// process has neither `CAP_SYS_NICE` nor an `RLIMIT_RTPRIO` above `priority`.
+    pub fn boosting(mut self, priority: u8, after: Duration) -> io::Result<Self> {
+        self.rounds.boost = Some(Boost::new(priority, after)?);
+        Ok(self)
     }
 
     /// Whether a round that waits for a preempted reader may ask other readers to yield their
@@ -92,11 +137,12 @@ impl Builder {
         self
     }
 
-    /// Makes the domain. It starts no thread until one is needed.
+    /// Makes the domain. Unless it boosts, it starts no thread until one is needed.
     pub fn build(self) -> Domain {
         let forced = std::env::var_os("GENERATIONS_PATH").is_some_and(|path| path == "portable");
         let cpus = self.cpu_slots.unwrap_or_else(sys::possible_cpus);
-        Domain::assemble(Counters::new(cpus, self.portable || forced), self.rounds, self.backlog)
+        let counters = Counters::new(cpus, self.portable || forced, self.pin);
+        Domain::assemble(counters, self.rounds, self.backlog)
     }
 }
 
@@ -122,6 +168,8 @@ impl fmt::Debug for Builder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Builder")
             .field("portable", &self.portable)
+            .field("pin_library", &self.pin.is_some())
+            .field("boosting", &self.rounds.boost)
             .field("backlog", &self.backlog)
             .field("cpu_slots", &self.cpu_slots)
             .field("yielding", &self.rounds.yielding)

@@ -6,9 +6,9 @@ use std::sync::{Arc, TryLockError};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use crate::defer::{Callback, Reclaimer};
+use crate::defer::Reclaimer;
 use crate::error::WaitError;
-use crate::read::{Counters, Guard, Path, ReadSide};
+use crate::read::{Counters, Entrance, Guard, Path, ReadSide};
 use crate::stats::Stats;
 use crate::sync::{Deadline, Mutex, MutexGuard, lock};
 use crate::wait::{Rounds, Settings, Ticket};
@@ -95,7 +95,7 @@ impl Domain {
     /// In a forked child, the callback is leaked.
     #[inline]
     pub fn defer(&self, callback: impl FnOnce() + Send + 'static) {
-        self.owner.reclaimer.push(self.read_side.slot(), Callback::new(callback), true);
+        self.owner.reclaimer.push(self.read_side.slot(), callback, true);
     }
 
     /// Like [`defer`](Self::defer), but never waits: it returns `callback` if the backlog is full.
@@ -103,7 +103,7 @@ impl Domain {
         if self.owner.reclaimer.is_full() {
             return Err(callback);
         }
-        self.owner.reclaimer.push(self.read_side.slot(), Callback::new(callback), false);
+        self.owner.reclaimer.push(self.read_side.slot(), callback, false);
         Ok(())
     }
 
@@ -164,6 +164,13 @@ impl Domain {
     #[track_caller]
     pub(crate) fn check(&self, guard: &Guard<'_>) {
         self.read_side.check(guard);
+    }
+}
+
+impl Entrance {
+    /// `None` unless the domain is on the tuned path.
+    pub fn of(domain: &Domain) -> Option<Self> {
+        domain.read_side.entrance()
     }
 }
 

@@ -77,5 +77,6 @@ pub use table::{Id, Table};
 #[doc(hidden)]
 pub mod __private {
     pub use crate::backoff::Backoff;
+    pub use crate::read::{CpuWord, Entrance};
     pub use crate::sys::{Process, current_cpu, possible_cpus};
 }

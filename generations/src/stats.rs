@@ -15,6 +15,8 @@ pub struct Stats {
     pub panics: u64,
     /// Stall reports made.
     pub stall_reports: u64,
+    /// How often a thread's priority was raised, by [boosting](crate::Builder::boosting).
+    pub boosts: u64,
     /// What holds up the current round, if it has stalled.
     pub stall: Option<Stall>,
 }

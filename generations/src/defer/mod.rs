@@ -1,9 +1,8 @@
 //! Deferred work: callbacks that run after a grace period, on a background thread.
 
 #[expect(unsafe_code, reason = "it keeps small closures without a box")]
-mod callback;
+mod batch;
 mod queue;
 mod reclaimer;
 
-pub(crate) use callback::Callback;
 pub(crate) use reclaimer::Reclaimer;

@@ -2,12 +2,10 @@
 
 use std::mem;
 
-use super::Callback;
+use super::batch::Batch;
 
 /// The most empty batches that a queue keeps for reuse.
 const SPARES: usize = 256;
-
-pub(super) type Batch = Vec<Callback>;
 
 #[derive(Default)]
 pub(super) struct Queue {
@@ -21,18 +19,25 @@ pub(super) enum Pushed {
     /// The queue was empty, so the reclaimer may be asleep.
     First,
     More,
-    /// The callback filled a batch.
-    Sealed,
+    /// A batch of this many callbacks is now full.
+    Sealed(usize),
 }
 
 impl Queue {
-    #[inline]
-    pub(super) fn push(&mut self, callback: Callback, batch: usize) -> Pushed {
-        self.open.push(callback);
-        if self.open.len() == batch {
-            let next = self.spare.pop().unwrap_or_else(|| Vec::with_capacity(batch));
-            self.full.push(mem::replace(&mut self.open, next));
-            Pushed::Sealed
+    /// Adds a callback that [fits](super::batch::fits). A batch is full when it has `most`
+    /// callbacks, or no room for the next.
+    #[inline(always)]
+    pub(super) fn push(&mut self, callback: impl FnOnce() + Send + 'static, most: usize) -> Pushed {
+        let mut sealed = 0;
+        if let Err(callback) = self.open.push(callback) {
+            sealed = self.open_next(most);
+            assert!(self.open.push(callback).is_ok(), "an empty batch has room");
+        }
+        if self.open.len() == most {
+            sealed += self.open_next(most);
+        }
+        if sealed > 0 {
+            Pushed::Sealed(sealed)
         } else if self.open.len() == 1 && self.full.is_empty() {
             Pushed::First
         } else {
@@ -40,9 +45,25 @@ impl Queue {
         }
     }
 
+    /// Seals the open batch, and returns how many callbacks it has.
+    #[cold]
+    fn open_next(&mut self, most: usize) -> usize {
+        let next = self.spare.pop().unwrap_or_else(|| Batch::with_room_for(most));
+        let (sealed, batch) = (self.open.len(), mem::replace(&mut self.open, next));
+        if sealed > 0 {
+            self.full.push(batch);
+        }
+        sealed
+    }
+
     /// How many callbacks are in the open batch.
     pub(super) fn unsealed(&self) -> usize {
         self.open.len()
+    }
+
+    /// Whether a batch has filled since the last `take`.
+    pub(super) fn is_busy(&self) -> bool {
+        !self.full.is_empty()
     }
 
     /// Takes every callback. If no batch has filled since last time, the flood is over, and the
@@ -52,7 +73,7 @@ impl Queue {
         if batches.is_empty() {
             self.spare = Vec::new();
         }
-        if !self.open.is_empty() {
+        if self.open.len() > 0 {
             batches.push(mem::replace(&mut self.open, self.spare.pop().unwrap_or_default()));
         }
         batches

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
 
-use super::Callback;
-use super::queue::{Batch, Pushed, Queue};
+use super::batch::{self, Batch};
+use super::queue::{Pushed, Queue};
 use crate::error::WaitError;
 use crate::stats::Stats;
 use crate::sync::{Condvar, Deadline, Mutex, contain_panic, lock};
@@ -17,7 +17,7 @@ use crate::wait::Rounds;
 use crate::worker::{self, Job, Need, Worker};
 
 /// The most callbacks in a batch. Producers and the reclaimer touch shared state once a batch.
-const BATCH: usize = 256;
+const BATCH: usize = batch::MOST;
 /// How long a producer waits for a round, for each callback in its batch, once the backlog is
 /// twice its limit; and less before. It may be inside a guard, which cannot be known, and then
 /// the round is waiting for it.
@@ -81,10 +81,28 @@ impl Reclaimer {
     }
 
     #[inline]
-    pub(crate) fn push(self: &Arc<Self>, cpu: usize, callback: Callback, push_back: bool) {
+    pub(crate) fn push<F: FnOnce() + Send + 'static>(
+        self: &Arc<Self>,
+        cpu: usize,
+        callback: F,
+        push_back: bool,
+    ) {
         if self.rounds.process.forked() {
-            return;
+            std::mem::forget(callback);
+        } else if const { batch::fits::<F>() } {
+            self.push_small(cpu, callback, push_back);
+        } else {
+            self.push_small(cpu, Box::new(callback), push_back);
         }
+    }
+
+    #[inline]
+    fn push_small(
+        self: &Arc<Self>,
+        cpu: usize,
+        callback: impl FnOnce() + Send + 'static,
+        push_back: bool,
+    ) {
         let mut queue = lock(&self.queues[cpu]);
         match queue.push(callback, self.batch) {
             Pushed::More => {}
@@ -92,8 +110,8 @@ impl Reclaimer {
                 drop(queue);
                 worker::request(self, Need::Soon);
             }
-            Pushed::Sealed => {
-                let backlog = self.sealed.fetch_add(self.batch, Relaxed) + self.batch;
+            Pushed::Sealed(count) => {
+                let backlog = self.sealed.fetch_add(count, Relaxed) + count;
                 drop(queue);
                 self.react_to(backlog, push_back);
             }
@@ -180,27 +198,29 @@ impl Reclaimer {
         }
     }
 
-    /// Empties the queues. Each batch comes with the queue that it was in.
-    fn take_batches(&self) -> Vec<(&Mutex<Queue>, Batch)> {
-        let mut batches = Vec::new();
+    /// Empties the queues. Each batch comes with the queue that it was in. Also returns whether any
+    /// batch was full.
+    fn take_batches(&self) -> (Vec<(&Mutex<Queue>, Batch)>, bool) {
+        let (mut batches, mut busy) = (Vec::new(), false);
         for home in self.queues.iter().map(|queue| &**queue) {
             let mut queue = lock(home);
             self.sealed.fetch_add(queue.unsealed(), Relaxed);
+            busy |= queue.is_busy();
             batches.extend(queue.take().into_iter().map(|batch| (home, batch)));
         }
-        batches
+        (batches, busy)
     }
 
-    fn run(&self, home: &Mutex<Queue>, mut batch: Batch) {
+    fn run(&self, home: &Mutex<Queue>, mut batch: Batch, busy: bool) {
         let count = batch.len();
-        for callback in batch.drain(..) {
+        batch.drain(|callback| {
             if contain_panic(|| callback.run()) {
                 self.panics.fetch_add(1, Relaxed);
                 contain_panic(|| tracing::error!("a deferred callback panicked"));
             }
             self.progress.store(self.progress.load(Relaxed) + 1, Relaxed);
-        }
-        if count == self.batch {
+        });
+        if busy {
             lock(home).reuse(batch);
         }
         self.sealed.fetch_sub(count, Relaxed);
@@ -231,8 +251,7 @@ impl Job for Reclaimer {
             self.thread.store(sys::thread_id(), Relaxed); // Loom's threads share one id.
         }
         lock(&self.passes).begun += 1;
-        let batches = self.take_batches();
-        let busy = batches.iter().any(|(_, batch)| batch.len() == self.batch);
+        let (batches, busy) = self.take_batches();
         let outcome = if batches.is_empty() {
             Ok(())
         } else {
@@ -251,7 +270,7 @@ impl Job for Reclaimer {
                 _ => tracing::error!(leaked, "leaking callbacks: {error}"),
             });
         } else {
-            batches.into_iter().for_each(|(home, batch)| self.run(home, batch));
+            batches.into_iter().for_each(|(home, batch)| self.run(home, batch, busy));
         }
         self.announce(|passes| {
             passes.ended += 1;

@@ -18,7 +18,8 @@ use crate::sys::{self, Rseq};
 pub enum Path {
     /// Restartable sequences and `membarrier`: no locked instruction and no fence for readers.
     ///
-    /// It needs x86-64, glibc 2.35, and this crate to be linked into the main program.
+    /// It needs Linux with glibc 2.35 on x86-64 or aarch64. This crate must be linked into the main
+    /// program, or into a library that may be [pinned](crate::Builder::pin_library).
     Tuned,
     /// One atomic addition to enter and one to leave, on per-CPU counters.
     Portable,
@@ -46,10 +47,20 @@ pub(crate) struct Counters {
     path: Path,
 }
 
+/// Returns whether the heavy barrier works and this code stays mapped for good.
+fn prepare_tuned_path(pin: Option<fn() -> bool>) -> bool {
+    if sys::in_main_program() {
+        return sys::register_barrier();
+    }
+    // Pinning cannot be undone, so it comes last.
+    pin.is_some_and(|pin| sys::register_barrier() && pin())
+}
+
 impl Counters {
-    pub(crate) fn new(cpus: usize, portable: bool) -> Self {
+    /// `pin` is [`sys::pin_library`], if that is allowed.
+    pub(crate) fn new(cpus: usize, portable: bool, pin: Option<fn() -> bool>) -> Self {
         let rseq = Rseq::find();
-        let tuned = !portable && rseq.is_some_and(Rseq::can_count) && sys::register_barrier();
+        let tuned = !portable && rseq.is_some() && prepare_tuned_path(pin);
         let cpus = cpus.clamp(1, sys::MAX_CPUS) as u16;
         let slots: Vec<CachePadded<[Generation; 2]>> =
             (0..cpus).map(|cpu| [Generation::new(cpu), Generation::new(cpu)].into()).collect();
@@ -73,7 +84,7 @@ impl Counters {
     /// The result and its clones must not be used after `self` is dropped.
     pub(crate) unsafe fn read_side(&self) -> ReadSide {
         let tuned = self.rseq.filter(|_| self.path == Path::Tuned);
-        // SAFETY: the path is tuned only if `can_count` holds; `new` and `advance` list each CPU's
+        // SAFETY: the path is tuned only if this code stays; `new` and `advance` list each CPU's
         // own generations, which never move; and the caller vouches for the lifetime.
         unsafe { ReadSide::new(&self.current[MARGIN..][..self.cpus()], tuned, self.rseq) }
     }

@@ -11,11 +11,11 @@ use crate::sys::{self, Rseq};
 /// Set in `owner` to ask for yielding. No CPU's number has this bit.
 const YIELD: u32 = 1 << 30;
 
-/// Entries and exits are counted apart, so that neither store waits for the other.
 #[derive(Default)]
 #[repr(C, align(64))]
 pub(super) struct Generation {
-    /// These two are written only by restartable sequences on this generation's CPU.
+    /// These two are written only by restartable sequences on this generation's CPU. Where
+    /// stores can pass each other, an exit subtracts from the first, and the second stays zero.
     local_entries: AtomicU64,
     local_exits: AtomicU64,
     /// These two are written atomically from anywhere: the portable path, and migrated guards.
@@ -37,8 +37,8 @@ impl Generation {
     ///
     /// # Safety
     ///
-    /// `rseq.can_count()` holds, and for each CPU below `cpus`, which is not zero, `current`
-    /// points to a generation that was made for that CPU and lives for `'a`.
+    /// This code stays mapped as [`Rseq`] requires. For each CPU below `cpus`, which is not zero,
+    /// `current` points to a generation that was made for that CPU and lives for `'a`.
     #[inline(always)]
     pub(super) unsafe fn join_current<'a>(
         rseq: Rseq,
@@ -47,7 +47,7 @@ impl Generation {
     ) -> &'a Self {
         const LOCAL: usize = offset_of!(Generation, local_entries);
         const SHARED: usize = offset_of!(Generation, shared_entries);
-        // SAFETY: by the contract above, and nothing else writes `local_entries`.
+        // SAFETY: by the contract above, and only sequences write `local_entries`.
         unsafe { &*rseq.count_in::<Self, LOCAL, SHARED>(current, cpus) }
     }
 
@@ -62,14 +62,15 @@ impl Generation {
     ///
     /// # Safety
     ///
-    /// If `tuned` is given, its `can_count()` holds.
+    /// If `tuned` is given, this code stays mapped as [`Rseq`] requires.
     #[inline(always)]
     pub(super) unsafe fn leave(&self, tuned: Option<Rseq>) {
-        const LOCAL: usize = offset_of!(Generation, local_exits);
+        const ENTRIES: usize = offset_of!(Generation, local_entries);
+        const EXITS: usize = offset_of!(Generation, local_exits);
         const OWNER: usize = offset_of!(Generation, owner);
         if let Some(rseq) = tuned
-            // SAFETY: nothing else writes `local_exits`, and only the `YIELD` bit of `owner` changes.
-            && unsafe { rseq.count_if_owner::<Self, LOCAL, OWNER>(self) }
+            // SAFETY: only sequences write the local counters, and only `YIELD` changes in `owner`.
+            && unsafe { rseq.count_out::<Self, ENTRIES, EXITS, OWNER>(self) }
         {
             return;
         }
@@ -115,6 +116,10 @@ impl Generation {
         let closing = if flaws.has(Flaw::NoClosingBarrier) { Relaxed } else { Acquire };
         let exits = self.local_exits.load(closing).wrapping_add(self.shared_exits.load(closing));
 
+        // This counter may include exits too, so it comes between the others. Acquire pairs with
+        // the fence that follows an atomic entry in `Rseq::count_in`.
+        let local_entries = self.local_entries.load(Acquire);
+
         // Barrier A': a read-modify-write, whose Release pairs with `join_atomically`. If the
         // reader's addition is first, it is counted here. If it is second, the reader sees all
         // that preceded the round. So readers need no fence, on any architecture.
@@ -123,7 +128,7 @@ impl Generation {
         } else {
             self.shared_entries.fetch_add(0, AcqRel)
         };
-        self.local_entries.load(Relaxed).wrapping_add(shared_entries).wrapping_sub(exits)
+        local_entries.wrapping_add(shared_entries).wrapping_sub(exits)
     }
 }
 
@@ -139,4 +144,16 @@ fn a_leaving_guard_withdraws_a_request_to_yield_that_has_lapsed() {
         unsafe { generation.leave(None) };
         assert_eq!(generation.owner.load(Relaxed), owner);
     }
+}
+
+#[cfg(not(loom))]
+#[test]
+fn the_layout_is_the_one_that_entrances_expect() {
+    let local = [offset_of!(Generation, local_entries), offset_of!(Generation, local_exits)];
+    let shared = [offset_of!(Generation, shared_entries), offset_of!(Generation, shared_exits)];
+    let yielding = [offset_of!(Generation, owner), offset_of!(Generation, yield_until)];
+    assert_eq!(
+        (super::Entrance::LAYOUT, local, shared, yielding, YIELD),
+        (1, [0, 8], [16, 24], [32, 40], 1 << 30)
+    );
 }

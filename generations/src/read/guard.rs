@@ -4,6 +4,7 @@ use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
 use std::{fmt, hint};
 
+use super::entrance::Entrance;
 use super::generation::Generation;
 use crate::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 use crate::sys::{self, Rseq};
@@ -29,7 +30,8 @@ impl ReadSide {
     /// # Safety
     ///
     /// As long as the result or a clone of it is in use, `current` lives, is not empty, and points
-    /// for each CPU to a live generation of that CPU. If `tuned` is given, its `can_count()` holds.
+    /// for each CPU to a live generation of that CPU. If `tuned` is given, this code stays
+    /// mapped for good.
     pub(super) unsafe fn new(
         current: &[AtomicPtr<Generation>],
         tuned: Option<Rseq>,
@@ -56,6 +58,14 @@ impl ReadSide {
     #[inline(always)]
     pub(crate) fn is_tuned(&self) -> bool {
         self.tuned.is_some()
+    }
+
+    pub(crate) fn entrance(&self) -> Option<Entrance> {
+        self.tuned.map(|rseq| Entrance {
+            current: self.current,
+            cpus: self.cpus,
+            offset: rseq.offset(),
+        })
     }
 
     #[inline(always)]

@@ -1,35 +1,28 @@
 //! Everything that differs between operating systems. Nothing above this module names one.
 //!
 //! Each system has a folder, which is chosen here and provides the items that are imported below.
-//! A system with no tuned path takes `no_rseq.rs` and `no_barrier.rs`. The portable path needs only
-//! the CPU numbers, the clock and the thread's id, and is correct whatever CPU numbers it is given.
+//! A system that lacks a feature takes the `no_*.rs` file for it. The portable path needs only the
+//! CPU numbers, the clock and the thread's id, and is correct whatever CPU numbers it is given.
 //!
 //! `--cfg objsys_plain` makes Linux use the folder for other Unix systems, to test it.
 
 #[cfg(unix)]
 mod posix;
 
-cfg_select! {
-    all(target_os = "linux", not(objsys_plain)) => {
-        mod linux;
-        use linux as system;
-    }
-    unix => {
-        mod unix;
-        use unix as system;
-    }
-    windows => {
-        mod windows;
-        use windows as system;
-    }
-    _ => {
-        compile_error!("generations supports only Unix systems and Windows");
-    }
-}
+#[cfg_attr(all(target_os = "linux", not(objsys_plain)), path = "linux/mod.rs")]
+#[cfg_attr(all(unix, any(not(target_os = "linux"), objsys_plain)), path = "unix/mod.rs")]
+#[cfg_attr(windows, path = "windows/mod.rs")]
+mod system;
+
+#[cfg(not(any(unix, windows)))]
+compile_error!("generations supports only Unix systems and Windows");
 
 #[cfg(not(loom))]
 pub use system::current_cpu;
-pub(crate) use system::{Rseq, barrier_on_every_cpu, now, register_barrier, thread_id};
+pub(crate) use system::tuned::{
+    Rseq, barrier_on_every_cpu, in_main_program, pin_library, register_barrier,
+};
+pub(crate) use system::{now, priority, thread_id};
 
 /// The most CPUs that a domain keeps counters for. Linux cannot be built for more.
 pub(crate) const MAX_CPUS: usize = 8192;

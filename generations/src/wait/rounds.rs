@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
+use super::boost::{Boost, Booster};
 use super::token::Token;
 use crate::error::WaitError;
 use crate::flaw::Flaws;
@@ -19,6 +20,7 @@ type StallHandler = Arc<dyn Fn(&Stall) + Send + Sync>;
 #[derive(Clone)]
 pub(crate) struct Settings {
     pub(crate) yielding: bool,
+    pub(crate) boost: Option<Boost>,
     pub(crate) stall_after: Duration,
     pub(crate) on_stall: Option<StallHandler>,
     pub(crate) flaws: Flaws,
@@ -38,6 +40,7 @@ pub(crate) struct Rounds {
     changed: Condvar,
     /// Carries the token when the waiter is a future, or has timed out.
     carrier: Worker,
+    booster: Option<Booster>,
 }
 
 #[derive(Default)]
@@ -79,6 +82,7 @@ impl Rounds {
         Self {
             counters,
             process: Process::current(),
+            booster: settings.boost.and_then(Booster::start),
             settings,
             state: Mutex::new(State { token: Some(Box::new(token)), ..State::default() }),
             changed: Condvar::new(),
@@ -193,6 +197,9 @@ impl Rounds {
         if begin {
             state.begun += 1;
             state.report_at = self.settings.stall_after;
+            if let Some(booster) = &self.booster {
+                booster.round_began(state.begun);
+            }
         }
         drop(state);
         let begun = if begin { token.begin_round(&self.counters) } else { Ok(()) };
@@ -212,6 +219,9 @@ impl Rounds {
                 self.report(&stall);
                 return lock(&self.state);
             }
+        }
+        if let Some(booster) = &self.booster {
+            booster.round_ended();
         }
         if state.sleepers == 0 && state.wakers.is_empty() {
             return state;
@@ -244,6 +254,7 @@ impl Rounds {
     }
 
     pub(crate) fn fill(&self, stats: &mut Stats) {
+        stats.boosts = self.booster.as_ref().map_or(0, Booster::boosts);
         if let Ok(state) = self.state() {
             (stats.rounds, stats.stall_reports, stats.stall) =
                 (state.ended, state.stall_reports, state.stall);

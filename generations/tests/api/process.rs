@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{LazyLock, mpsc};
 use std::{env, fs, thread};
 
+use generations::__private::CpuWord;
 use generations::{Cell, Domain, List, Path, WaitError};
 
 use crate::{BRIEF, Drops, LONG, eventually, executor, isolated, on_both_paths, os};
@@ -36,7 +37,8 @@ fn the_path_is_tuned_wherever_it_can_be() {
             && libc::syscall(libc::SYS_membarrier, 0, 0, 0) > 0
     };
     let forced = env::var("GENERATIONS_PATH").as_deref() == Ok("portable");
-    let tuned = cfg!(all(target_arch = "x86_64", not(objsys_plain))) && available && !forced;
+    let processor = cfg!(any(target_arch = "x86_64", target_arch = "aarch64"));
+    let tuned = processor && !cfg!(objsys_plain) && available && !forced;
     assert_eq!(Domain::new().path().to_string(), if tuned { "tuned" } else { "portable" });
 }
 
@@ -261,4 +263,15 @@ fn threads_start_when_needed_sleep_when_idle_and_end_with_the_domain() {
         drop(domain);
         eventually(|| background_threads().is_empty());
     });
+}
+
+#[test]
+fn the_cpu_word_gives_this_threads_cpu() {
+    // SAFETY: the offset is zero or a word's own.
+    let copy = unsafe { CpuWord::from_offset(CpuWord::find().map_or(0, CpuWord::offset)) };
+    assert!(copy.is_some() || Domain::new().path() == Path::Portable);
+    for cpu in os::allowed_cpus() {
+        os::pin(0, cpu);
+        assert!(copy.is_none_or(|word| word.read() == cpu));
+    }
 }

@@ -6,7 +6,8 @@ use std::task::{Context, Wake, Waker};
 use std::thread;
 use std::time::Duration;
 
-use generations::{Cell, Domain, WaitError};
+use generations::__private::Entrance;
+use generations::{Cell, Domain, Path, WaitError};
 
 use crate::{BRIEF, Drops, LONG, Token, eventually, executor, on_both_paths};
 
@@ -145,4 +146,20 @@ fn a_cancelled_future_drops_its_waker() {
 fn handles_are_small() {
     assert!(size_of::<Option<Domain>>() <= 32);
     assert!(size_of::<Cell<[u8; 1000]>>() <= 40);
+}
+
+#[test]
+fn a_round_waits_for_a_guard_that_came_through_an_entrance() {
+    on_both_paths(|builder| {
+        let domain = builder.build();
+        let Some(entrance) = Entrance::of(&domain) else {
+            return assert_eq!(domain.path(), Path::Portable);
+        };
+        assert_eq!(domain.path(), Path::Tuned);
+        // SAFETY: the domain outlives the guard.
+        let guard = unsafe { entrance.enter() };
+        assert_eq!(domain.synchronize_timeout(BRIEF), TIMED_OUT);
+        drop(guard);
+        assert_eq!(domain.synchronize_timeout(LONG), Ok(()));
+    });
 }

@@ -1,7 +1,8 @@
-/* Runs `exercise` from the shared library that it is given. */
+/* Runs `exercise` from the shared library that it is given, closes that, and says if it is gone. */
 
 #include <dlfcn.h>
 #include <stdio.h>
+#include <unistd.h>
 
 int main(int argc, char **argv)
 {
@@ -12,5 +13,10 @@ int main(int argc, char **argv)
         return 1;
     }
     exercise();
-    return dlclose(library);
+    if (dlclose(library))
+        return 1;
+    /* The kernel now reads this thread's last descriptor. */
+    usleep(1000);
+    puts(dlopen(argv[1], RTLD_NOW | RTLD_NOLOAD) ? "mapped" : "unmapped");
+    return 0;
 }

@@ -19,11 +19,34 @@ pub fn unused(cell: &Cell<usize>) -> usize {
     read::<5>(cell)
 }
 
-/// Has readers preempted many times. The kernel kills a process whose descriptor is wrong, and a
-/// lost count leaves a round unable to end.
 #[unsafe(no_mangle)]
 pub extern "C" fn exercise() {
-    let (domain, stop) = (Domain::new(), AtomicBool::new(false));
+    // A thread of its own takes the thread-locals with it, which would keep the library mapped.
+    extern "C" fn start(_: usize) -> usize {
+        preempt_readers();
+        0
+    }
+    unsafe extern "C" {
+        fn pthread_create(
+            thread: &mut usize,
+            _: usize,
+            start: extern "C" fn(usize) -> usize,
+            _: usize,
+        ) -> i32;
+        fn pthread_join(thread: usize, _: usize) -> i32;
+    }
+    let mut thread = 0;
+    // SAFETY: these are the functions' types on Linux, with null for each optional pointer.
+    assert!(unsafe {
+        pthread_create(&mut thread, 0, start, 0) == 0 && pthread_join(thread, 0) == 0
+    });
+}
+
+/// Has readers preempted many times. The kernel kills a process whose descriptor is wrong, and a
+/// lost count leaves a round unable to end.
+fn preempt_readers() {
+    let domain = Domain::builder().pin_library(std::env::var_os("PIN").is_some()).build();
+    let stop = AtomicBool::new(false);
     let cell = Cell::new(&domain, 1);
     thread::scope(|scope| {
         let reader = || {
@@ -38,9 +61,7 @@ pub extern "C" fn exercise() {
         });
         stop.store(true, Relaxed);
         // Joining waits until they have left this code for good.
-        readers
-            .into_iter()
-            .for_each(|reader| reader.join().unwrap());
+        readers.into_iter().for_each(|reader| reader.join().unwrap());
         waits.unwrap();
     });
     println!("{}", domain.path());

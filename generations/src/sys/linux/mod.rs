@@ -1,18 +1,18 @@
-//! Linux, with any C library. The tuned path also needs glibc and x86-64.
+//! Linux, with any C library. The tuned path also needs glibc, and x86-64 or aarch64.
 
-mod barrier;
+pub(crate) mod priority;
 #[cfg_attr(
-    all(target_arch = "x86_64", target_pointer_width = "64", not(loom)),
-    path = "rseq_x86_64.rs"
+    not(all(
+        any(target_arch = "x86_64", target_arch = "aarch64"),
+        target_endian = "little",
+        target_pointer_width = "64",
+        target_env = "gnu",
+        not(target_feature = "crt-static"),
+        not(loom),
+    )),
+    path = "../no_tuned_path.rs"
 )]
-#[cfg_attr(
-    not(all(target_arch = "x86_64", target_pointer_width = "64", not(loom))),
-    path = "../no_rseq.rs"
-)]
-mod rseq;
-
-pub(crate) use barrier::{barrier_on_every_cpu, register_barrier};
-pub(crate) use rseq::Rseq;
+pub(crate) mod tuned;
 
 use super::posix::configured_cpus;
 pub(crate) use super::posix::{count_forks, forks, now, thread_id};

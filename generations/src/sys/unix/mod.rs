@@ -1,14 +1,11 @@
 //! macOS, the BSDs and any other Unix system. They have the portable path only.
 
-#[path = "../no_barrier.rs"]
-mod barrier;
-#[path = "../no_rseq.rs"]
-mod rseq;
+#[path = "../no_priority.rs"]
+pub(crate) mod priority;
+#[path = "../no_tuned_path.rs"]
+pub(crate) mod tuned;
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-
-pub(crate) use barrier::{barrier_on_every_cpu, register_barrier};
-pub(crate) use rseq::Rseq;
 
 pub(crate) use super::posix::{count_forks, forks, now, thread_id};
 

@@ -1,15 +1,13 @@
 //! Windows. It has the portable path only.
 
-#[path = "../no_barrier.rs"]
-mod barrier;
-#[path = "../no_rseq.rs"]
-mod rseq;
+#[path = "../no_priority.rs"]
+pub(crate) mod priority;
+#[path = "../no_tuned_path.rs"]
+pub(crate) mod tuned;
 
 use std::sync::LazyLock;
 use std::time::Instant;
 
-pub(crate) use barrier::{barrier_on_every_cpu, register_barrier};
-pub(crate) use rseq::Rseq;
 use windows_sys::Win32::System::Threading as threading;
 
 /// Windows numbers its CPUs within groups of at most this many.
