@@ -35,6 +35,7 @@
 //! | --- | --- | --- |
 //! | `host` | yes | The registry and the loader. A plugin can leave it out. |
 //! | `logging` | yes | In a plugin, sends its `tracing` and `log` events to the host. |
+//! | `futures` | no | Boxed streams in signatures. |
 //! | `stress` | yes | The `stress` module, which races calls against swaps and unloads. |
 //! | `watch` | yes | The `watch` module, which swaps plugins as their files change. |
 //! | `anyhow`, `bytes`, `http`, `serde_json`, `uuid` | no | Makes the main types of that crate [`Value`](trait@Value)s. |
@@ -63,9 +64,12 @@ mod shortcut;
 
 /// Makes a trait an interface, which a plugin can implement and a [`Handle`] can call.
 ///
-/// Every method takes `&self`, and its arguments and result are [`Value`](trait@Value)s. An
-/// argument may also be a borrowed callback: `&dyn Fn(..)` or `&mut dyn FnMut(..)`. The trait
-/// gains the bounds `Send + Sync`.
+/// A method takes `&self` or `&mut self`. If any takes `&mut self`, objsys gives each instance a
+/// reader-writer lock. The trait gains the bounds `Send + Sync`, and may extend other interfaces.
+///
+/// Arguments and results are [`Value`](trait@Value)s, or boxed closures, iterators, futures, streams
+/// and interfaces. An argument may also be a borrowed callback or interface, such as
+/// `&mut dyn FnMut(..)`. For a result that is a `&str` or a `&[T]`, the caller gets an owned copy.
 ///
 /// | Method | Protected by | For |
 /// | --- | --- | --- |
@@ -107,6 +111,7 @@ pub use objsys_macros::interface;
 /// | Setting | Meaning |
 /// | --- | --- |
 /// | `name`, `version` | For the manifest. By default, the package's. |
+/// | `linked` | `true`, or a `cfg(..)`, to export no symbols and declare a [`PLUGIN`](linked::LinkedPlugin) for a host that links the crate. |
 /// | `on_stop` | A `fn()` that runs once the library has no more users. It tells the plugin's threads to end. |
 /// | `on_unload` | A `fn()` that runs once they have. Statics are not dropped, so it frees what they own. |
 /// | `free_leftovers` | `true` to have the heap, descriptors and mappings that the plugin still has freed once it is unmapped, statics and all. The plugin must give none of them to other code to own, other than as values. |

@@ -5,7 +5,7 @@ use quote::{quote, quote_spanned};
 use syn::ext::IdentExt;
 use syn::parse::{Parse, ParseStream};
 use syn::spanned::Spanned;
-use syn::{Attribute, Expr, Ident, Path, Token, Type};
+use syn::{Attribute, Expr, ExprCall, ExprLit, Ident, Lit, Path, Token, Type};
 
 use crate::types::{Errors, bare, blame};
 
@@ -17,6 +17,7 @@ const SETTINGS: &[&str] = &[
     "thread_bound_locals",
     "joins_own_threads",
     "free_leftovers",
+    "linked",
 ];
 const ABILITIES: &[&str] = &["Transfer", "Construct", "Lifecycle"];
 const LINT_LEVELS: &[&str] = &["allow", "expect", "warn", "deny", "forbid"];
@@ -49,11 +50,16 @@ impl Parse for Export {
                 } else if export.setting(&key.to_string()).is_some() {
                     errors.add(&key, "this setting is given twice; remove one");
                 }
+                if key == "linked" && condition(&value).is_none() {
+                    errors.add(&value, "write `true`, `false` or `cfg(..)`");
+                }
                 export.settings.push((key, value));
             } else {
                 let class = Class::parse(input, &mut errors)?;
                 if export.classes.iter().any(|other| other.name == class.name) {
-                    let message = "another class has this name; export a type alias with its own";
+                    let message = "another class has this name; for one object with several interfaces, \
+                         declare an interface that extends them all; for separate objects, \
+                         export a type alias with its own name";
                     errors.add(&class.ty, message);
                 }
                 export.classes.push(class);
@@ -98,8 +104,11 @@ impl Class {
         while input.parse::<Option<Token![+]>>()?.is_some() {
             let ability = last(&input.parse()?);
             if !ABILITIES.iter().any(|known| ability == known) {
-                let message =
-                    format!("a class has one interface; after it, write {}", list(ABILITIES));
+                let message = format!(
+                    "a class has one interface, so for several, declare one that extends them all; \
+                     after it, write {}",
+                    list(ABILITIES)
+                );
                 errors.add(&ability, &message);
             }
             abilities.push(ability);
@@ -145,19 +154,20 @@ impl Class {
         } else {
             (quote!(construct_default), quote!(IGNORED))
         };
-        let function =
-            |ability, name| option(self.has(ability).then(|| quote!(__rt::#name::<#ty>)));
-        let save = function("Transfer", quote!(save));
-        let restore = function("Transfer", quote!(restore));
-        let save_exact = function("Transfer", quote!(save_exact));
-        let restore_exact = function("Transfer", quote!(restore_exact));
-        let notify = function("Lifecycle", quote!(notify));
+        let locked =
+            quote_spanned!(blame(interface)=> { <dyn #interface as ::objsys::Interface>::LOCKED });
+        let function = |ability, path| option(self.has(ability).then_some(path));
+        let save = function("Transfer", quote!(__rt::save::<#ty, #locked>));
+        let restore = function("Transfer", quote!(__rt::restore::<#ty>));
+        let save_exact = function("Transfer", quote!(__rt::save_exact::<#ty, #locked>));
+        let restore_exact = function("Transfer", quote!(__rt::restore_exact::<#ty>));
+        let notify = function("Lifecycle", quote!(__rt::notify::<#ty, #locked>));
         quote_spanned! { blame(ty)=>
             &__rt::abi::ExtendedClass {
                 class: __rt::abi::Class {
                     size: ::core::mem::size_of::<__rt::abi::ExtendedClass>(),
                     vtable: <dyn #interface as ::objsys::ImplementedBy<#ty>>::VTABLE,
-                    create: __rt::#create::<#ty>,
+                    create: __rt::#create::<#ty, #locked>,
                     save: #save,
                     restore: #restore,
                     notify: #notify,
@@ -199,42 +209,69 @@ pub fn expand(export: &Export) -> TokenStream {
         }
     });
 
+    let items = quote! {
+        use ::objsys::__private as __rt;
+
+        #(#pins)*
+        #(#warnings)*
+        const __SHAPE: __rt::shape::Plugin = __rt::shape::Plugin {
+            name: #name,
+            version: #version,
+            aborts_on_panic: ::core::cfg!(panic = "abort"),
+            thread_bound_locals: #bound_locals,
+            joins_own_threads: #joins_threads,
+            classes: &[#(#shapes),*],
+        };
+        const __SUBJECT: __rt::Subject<'static> =
+            __rt::Subject::PluginWith(&__SHAPE, &[("free_leftovers", #free_leftovers)]);
+        const __CLASSES: &[&__rt::abi::ExtendedClass] = &[#(#tables),*];
+
+        static __PLUGIN: __rt::abi::Plugin = __rt::abi::Plugin {
+            size: ::core::mem::size_of::<__rt::abi::Plugin>(),
+            classes: __rt::abi::Slice::new(__CLASSES),
+            stop: #stop,
+            cleanup: #cleanup,
+        };
+    };
+    let setting = export.settings.iter().find(|(key, _)| key == "linked");
+    let linked = setting.and_then(|(_, value)| condition(value)).unwrap_or_else(|| quote!(false));
+
     quote! {
+        /// This crate's classes, for `objsys::Plugin::linked`.
+        #[cfg(#linked)]
+        #[allow(long_running_const_eval)]
+        pub static PLUGIN: ::objsys::linked::LinkedPlugin = {
+            #items
+            const __MANIFEST: &[u8] = &__SUBJECT.render::<{ __SUBJECT.measure() }>();
+            unsafe { ::objsys::linked::LinkedPlugin::__new(__MANIFEST, &__PLUGIN) }
+        };
+
+        #[cfg(not(#linked))]
         #[allow(long_running_const_eval, non_upper_case_globals)]
         const _: () = {
-            use ::objsys::__private as __rt;
-
-            #(#pins)*
-            #(#warnings)*
-            const __SHAPE: __rt::shape::Plugin = __rt::shape::Plugin {
-                name: #name,
-                version: #version,
-                aborts_on_panic: ::core::cfg!(panic = "abort"),
-                thread_bound_locals: #bound_locals,
-                joins_own_threads: #joins_threads,
-                classes: &[#(#shapes),*],
-            };
-            const __SUBJECT: __rt::Subject<'static> =
-                __rt::Subject::PluginWith(&__SHAPE, &[("free_leftovers", #free_leftovers)]);
-            const __CLASSES: &[&__rt::abi::ExtendedClass] = &[#(#tables),*];
+            #items
 
             #[used]
             #[unsafe(no_mangle)]
             #[unsafe(link_section = ".objsys")]
             static objsys_manifest: [u8; __SUBJECT.measure()] = __SUBJECT.render();
 
-            static __PLUGIN: __rt::abi::Plugin = __rt::abi::Plugin {
-                size: ::core::mem::size_of::<__rt::abi::Plugin>(),
-                classes: __rt::abi::Slice::new(__CLASSES),
-                stop: #stop,
-                cleanup: #cleanup,
-            };
-
             #[unsafe(no_mangle)]
             unsafe extern "C" fn objsys_attach(host: *const __rt::abi::Host) -> *const __rt::abi::Plugin {
                 unsafe { __rt::attach(host, &__PLUGIN, __SHAPE.name, __SHAPE.version) }
             }
         };
+    }
+}
+
+/// The predicate of a `#[cfg]` that the setting `linked` stands for.
+fn condition(value: &Expr) -> Option<TokenStream> {
+    match value {
+        Expr::Lit(ExprLit { lit: Lit::Bool(literal), .. }) => Some(quote!(#literal)),
+        Expr::Call(ExprCall { func, args, .. }) if quote!(#func).to_string() == "cfg" => {
+            Some(quote!(all(#args)))
+        }
+        _ => None,
     }
 }
 

@@ -64,9 +64,9 @@ pub fn is_trait(bound: &TypeParamBound, names: &[&str]) -> bool {
 }
 
 const CLOSURES: &[&str] = &["Fn", "FnMut", "FnOnce"];
-const CALLBACK: &str = "a callback must be a whole argument, as `&dyn Fn(..)` or `&mut dyn FnMut(..)`; \
-     to keep one, declare an interface and pass an `objsys::Handle`";
-const OBJECT: &str = "a trait object cannot cross the plugin boundary; \
+const CALLBACK: &str = "lend a callback as a whole argument, as `&dyn Fn(..)` or `&mut dyn FnMut(..)`; \
+     to let it be kept, pass a `Box<dyn Fn(..)>` to a method, or put an `objsys::Handle` in a field";
+const OBJECT: &str = "this trait object cannot cross the plugin boundary here; \
      mark the trait `#[objsys::interface]` and use `objsys::Handle<dyn Trait>`";
 const ERROR: &str = "an error crosses as `Box<dyn Error + Send + Sync>`; write that, or \
      use `String`, or an enum with `#[derive(objsys::Value)]`";
@@ -84,8 +84,8 @@ impl Checker<'_> {
                 match bare(&reference.elem) {
                     object @ Type::TraitObject(_) => self.objection(object),
                     _ if self.position == Position::Result => Some(
-                        "a result cannot borrow from a plugin, which may be unloaded; \
-                         return an owned value, such as `String` for `&str` or `Vec<T>` for `&[T]`",
+                        "a result cannot borrow from a plugin, which may be unloaded; return an owned \
+                         value, or a method's `&str` or `&[T]`, which its caller gets a copy of",
                     ),
                     _ if is_static => Some(
                         "a borrow lasts only for the call, so it cannot be `'static`; \

@@ -4,7 +4,10 @@ pub use crate::plugin::abi::describe::Subject;
 pub use crate::plugin::abi::{function, shape};
 pub use crate::plugin::boundary::call::{run_callback, serve, vtable};
 pub use crate::plugin::boundary::failure::Failure;
-pub use crate::plugin::boundary::interface::{InterfaceInfo, MethodInfo};
+pub use crate::plugin::boundary::instance::{
+    Boxed, Entries, Instance, Mode, Permit, with_mut, with_ref,
+};
+pub use crate::plugin::boundary::interface::{ExtendedBy, InterfaceInfo, MethodInfo};
 pub use crate::plugin::boundary::scope::Scope;
 pub use crate::plugin::boundary::task::spawn;
 pub use crate::plugin::boundary::value::Lift;
@@ -17,16 +20,15 @@ pub use crate::plugin::boundary::value::depth::Level;
 pub use crate::plugin::boundary::value::native::{Native, identify};
 pub use crate::plugin::boundary::value::record::{Filled, RawFields, bad_tag};
 pub use crate::plugin::boundary::value::rules::{check_argument, check_result};
-pub use crate::plugin::class::construct::{construct, construct_default};
-pub use crate::plugin::class::lifecycle::notify;
-pub use crate::plugin::class::transfer::{
-    SerializableHandle, restore, restore_exact, save, save_exact, state_of,
-};
+pub use crate::plugin::class::locked::{construct, construct_default, notify, save, save_exact};
+pub use crate::plugin::class::transfer::{SerializableHandle, restore, restore_exact, state_of};
 pub use crate::plugin::class::unlisted::{NotImplemented, Unlisted};
 pub use crate::plugin::class::{attach, run_hook};
-pub use crate::plugin::handle::borrowed;
 pub use crate::plugin::handle::caller::{Caller, call_back};
-pub use crate::plugin::handle::error::or_unwind;
+pub use crate::plugin::handle::error::or_panic;
+pub use crate::plugin::handle::family::{First, Interfaces, Position, Then, join};
+pub use crate::plugin::handle::objects::*;
+pub use crate::plugin::handle::proxy::{Forwarder, NoFallbacks, Older, Proxy, STATIC_COPIES};
 
 /// The ABI's types.
 pub mod abi {

@@ -15,6 +15,8 @@ pub(crate) mod cpu;
 pub(crate) mod handle;
 #[cfg(any(feature = "host", feature = "logging"))]
 pub(crate) mod level;
+#[expect(unsafe_code, reason = "its constructor vouches for a table")]
+pub(crate) mod linked;
 #[cfg_attr(not(feature = "logging"), path = "no_logging.rs")]
 #[allow(unsafe_code, reason = "it calls the host's table")]
 mod logging;
@@ -36,5 +38,10 @@ pub(crate) mod exports {
     /// What goes with a [`Store`]: its errors, and counters.
     pub mod store {
         pub use crate::plugin::store::{Counter, Error, ErrorKind};
+    }
+
+    /// Plugins that are linked into their host.
+    pub mod linked {
+        pub use crate::plugin::linked::LinkedPlugin;
     }
 }

@@ -191,3 +191,30 @@ fn types_that_differ_only_deep_inside_are_kept_apart() {
     let sizes = "_Static_assert(sizeof(Deep_Wrap) == 1 && sizeof(Deep_Wrap_4) == 8, \"\");";
     assert_compiles(C, &(c_header::<dyn Deep>().unwrap() + sizes));
 }
+
+#[test]
+fn every_form_of_method_is_in_the_header_or_is_said_to_be_left_out() {
+    #[objsys::interface]
+    trait Named: std::fmt::Debug {
+        fn name(&self) -> &'static str;
+    }
+    #[objsys::interface]
+    trait Table: Named {
+        fn rename<'a>(&'a mut self, like: &'a dyn Named) -> &'a [u8];
+        #[cfg(any())]
+        fn absent(&self);
+        fn copy(&self) -> Box<dyn Named>;
+        fn on_change(&mut self, listener: Box<dyn Fn(&str) + Send + Sync>);
+        fn keys(&self) -> Box<dyn Iterator<Item = u32>>;
+        fn flushed(&self) -> std::pin::Pin<Box<dyn Future<Output = ()> + Send>>;
+    }
+    let header = c_header::<dyn Table>().unwrap();
+    let uses = "objsys_outcome name(void *self, objsys_reply *reply);
+        objsys_method inherited = Table_name_METHOD(name);
+        Table_rename_fn rename; Table_copy_fn copy; Table_Named_name_fn lent;
+        Table_Table_on_change_0_call_fn listener; Table_Table_keys_0_next_fn next;";
+    assert_compiles(C, &(header.clone() + uses));
+    assert_eq!(header.matches("It takes `&mut self` in Rust").count(), 3, "{header}");
+    assert_eq!(header.matches("Left out, since it is async").count(), 1, "{header}");
+    assert!(!header.contains("absent"));
+}

@@ -5,6 +5,7 @@ mod evolution;
 mod failures;
 mod futures;
 mod logging;
+mod methods;
 mod objects;
 mod random;
 mod round_trips;

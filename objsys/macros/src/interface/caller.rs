@@ -3,11 +3,12 @@
 use proc_macro2::TokenStream;
 
 use super::marshal::{self, code};
-use super::model::{Kind, Method, Param, Signature};
+use super::model::Method;
+use super::signature::{Kind, Param, Signature};
 
 pub fn expand(method: &Method<'_>) -> TokenStream {
-    let Signature { kind, params, returns, result } = &method.signature;
-    let (name, index) = (method.name(), method.index);
+    let Signature { kind, params, returns, objects, result } = &method.signature;
+    let (name, index, conditions) = (method.name(), method.index(), &method.conditions);
     let attributes = method.item.attrs.iter();
     let docs =
         attributes.filter(|it| it.path().is_ident("doc") || it.path().is_ident("deprecated"));
@@ -17,6 +18,11 @@ pub fn expand(method: &Method<'_>) -> TokenStream {
     });
     let failed = code!(.map_err(|failure| self.0.error(method, failure))?);
     let raw_call = marshal::raw_call(&method.signature, &failed);
+    let prepare = marshal::prepare(&method.signature);
+    let receive = objects.is_changed().then(|| {
+        let boxed = objects.backward(code!(value));
+        code!(.map(|value| #boxed))
+    });
     let (asyncness, call) = if *kind == Kind::Async {
         let finish = result.plain_ok(code!(@returns => call.await));
         (
@@ -24,20 +30,23 @@ pub fn expand(method: &Method<'_>) -> TokenStream {
             code!(@returns => let call = unsafe { self.0.start(method, #raw_call) }; #finish),
         )
     } else {
-        let call = code!(@returns => unsafe { self.0.call::<_, __PINNED>(method, #raw_call) });
+        let call = code!(@returns => unsafe { self.0.call::<_, { __PINNED }>(method, #raw_call) });
         (code!(), result.plain_ok(call))
     };
     // Inlining folds `method` away, and leaves only the path that it selects.
     let inline = (*kind == Kind::Short).then(|| code!(#[inline(always)]));
     code! {
+        #conditions
         #(#docs)*
         #inline
         #[allow(missing_docs)]
         pub #asyncness fn #name(&self, #(#params),*)
             -> ::core::result::Result<#returns, ::objsys::CallError>
         {
-            let (method, scope) = (const { &__METHODS[#index] }, __rt::Scope::default());
-            #call
+            #prepare
+            let method = const { &__METHODS[#index].starting_at(<__At as __rt::Position>::INDEX) };
+            let scope = __rt::Scope::default();
+            #call #receive
         }
     }
 }

@@ -6,7 +6,8 @@
 use proc_macro2::TokenStream;
 use syn::Ident;
 
-use super::model::{Kind, Param, Signature, local};
+use super::model::local;
+use super::signature::{Kind, Param, Signature};
 
 /// `quote!`, with variables that the user's code cannot see. After `@tokens =>`, its errors point
 /// at those tokens.
@@ -22,12 +23,23 @@ fn raw_names(signature: &Signature) -> Vec<Ident> {
     (0..signature.params.len()).map(|index| local("raw", index)).collect()
 }
 
+/// The sending side's first step: makes a handle of each trait object. The variables that it
+/// declares must outlive the call.
+pub fn prepare(signature: &Signature) -> TokenStream {
+    let changed = signature.params.iter().filter(|param| param.objects.is_changed());
+    let statements = changed.map(|Param { name, objects, .. }| {
+        let handle = objects.forward(code!(#name));
+        code!(let #name = #handle;)
+    });
+    statements.collect()
+}
+
 /// The sending side: lends each parameter, and evaluates to a closure that calls a raw function.
 ///
 /// `failed` follows each `Result<_, Failure>`, and unwraps it.
 pub fn raw_call(signature: &Signature, failed: &TokenStream) -> TokenStream {
     let raws = raw_names(signature);
-    let lent = signature.params.iter().map(|Param { name, ty, wire, callback }| {
+    let lent = signature.params.iter().map(|Param { name, ty, wire, callback, .. }| {
         let Some(callback) = callback else {
             let value = wire.wire_ref(code!(@ty => &#name));
             return code!(@ty => ::objsys::Value::__lend(#value, &scope) #failed);
@@ -62,13 +74,15 @@ pub fn raw_call(signature: &Signature, failed: &TokenStream) -> TokenStream {
 }
 
 /// The receiving side: a raw function that lifts each parameter, and passes them all to `call`.
+///
+/// For an async method, what `call` returns has its own `.await`.
 pub fn shim(
     name: &Ident,
     generics: &TokenStream,
     signature: &Signature,
     call: impl FnOnce(TokenStream) -> TokenStream,
 ) -> TokenStream {
-    let Signature { kind, params, returns, result } = signature;
+    let Signature { kind, params, returns, objects, result } = signature;
     let raws = raw_names(signature);
     let raw_types = params.iter().map(|Param { wire, callback, .. }| match callback {
         Some(_) => code!(__rt::abi::Callback),
@@ -77,10 +91,9 @@ pub fn shim(
     let values: Vec<_> = (0..params.len()).map(|index| local("lifted", index)).collect();
     let lifted = params.iter().zip(&raws).map(|(param, raw)| lift(param, raw));
     let lifts = code!(#(let #values = #lifted;)*);
-    let call = call(code!(#(#values),*));
+    let call = result.wire(objects.forward(call(code!(#(#values),*))));
     let sent = result.ty();
     let body = if *kind == Kind::Async {
-        let call = result.wire(code!(@returns => #call.await));
         code! { @returns =>
             __rt::spawn::<#sent, _>(async move {
                 let scope = __rt::Scope::default();
@@ -92,7 +105,6 @@ pub fn shim(
             })
         }
     } else {
-        let call = result.wire(call);
         code! { @returns =>
             __rt::serve::<#sent>(reply, move |scope| {
                 #lifts
@@ -117,16 +129,19 @@ fn lift(param: &Param, raw: &Ident) -> TokenStream {
         // The cast changes only lifetimes: the value borrows from `scope`, whatever `raw` names.
         let lifted =
             code!(@ty => <#wire as __rt::Lift<'_>>::lift(&*(&raw const #raw).cast(), &scope)?);
-        return param.wire.plain(lifted);
+        return param.objects.backward(param.wire.plain(lifted));
     };
-    let Signature { params, returns, result, .. } = &callback.signature;
+    let Signature { params, returns, objects, result, .. } = &callback.signature;
     let (names, types) = (params.iter().map(|it| &it.name), params.iter().map(|it| &it.ty));
     let mutability = callback.mutable.then(|| code!(mut));
     let raw_call =
         raw_call(&callback.signature, &code!(.unwrap_or_else(|failure| failure.unwind())));
-    let call = result.plain(code!(@returns => __rt::call_back(callback, #raw_call)));
+    let call =
+        objects.backward(result.plain(code!(@returns => __rt::call_back(callback, #raw_call))));
+    let prepare = prepare(&callback.signature);
     code! { @returns =>
         &#mutability move |#(#names: #types),*| -> #returns {
+            #prepare
             let (callback, scope) = (#raw, __rt::Scope::default());
             #call
         }

@@ -1,21 +1,32 @@
 //! `#[interface]`: parse and check the trait, then write its description, its callers and its shims.
 
+mod borrowed;
 mod caller;
+mod convert;
 mod marshal;
 mod model;
+mod objects;
+mod proxy;
 mod shape;
 mod shim;
+mod signature;
 
 use proc_macro2::TokenStream;
 use quote::{format_ident, quote};
+use syn::ext::IdentExt;
 use syn::{ItemTrait, ReturnType, TraitItem, parse_quote};
 
 use crate::attributes;
 use model::Interface;
 
 pub fn expand(arguments: TokenStream, item: ItemTrait) -> TokenStream {
+    expand_named(item.ident.unraw().to_string(), arguments, item)
+}
+
+/// `label` is the interface's name in manifests.
+fn expand_named(label: String, arguments: TokenStream, item: ItemTrait) -> TokenStream {
     let declaration = declare(item.clone());
-    let interface = match Interface::parse(arguments, &item) {
+    let interface = match Interface::parse(label, arguments, &item) {
         Ok(interface) => interface,
         // The trait is still declared, so that its users report no errors of their own.
         Err(error) => {
@@ -28,20 +39,30 @@ pub fn expand(arguments: TokenStream, item: ItemTrait) -> TokenStream {
     let docs = format!(
         "The methods of a `Handle<dyn {name}>`: those of [`{name}`], each returning a `Result`."
     );
-    let shape = shape::expand(&interface);
+    let default_bodies = proxy::default_bodies(&interface);
+    let objects = interface.methods.iter().map(|method| {
+        let (conditions, objects) = (&method.conditions, method.objects.iter().flatten());
+        objects.map(|item| quote!(#conditions #item)).collect::<TokenStream>()
+    });
+    let (shape, shims) = (shape::expand(&interface), shim::expand(&interface));
+    let proxy = proxy::expand(&interface);
     let callers = interface.methods.iter().map(caller::expand);
-    let shims = shim::expand(&interface);
     let hides_a_method =
         item.items.iter().any(|it| matches!(it, TraitItem::Fn(it) if it.sig.ident == "serialize"));
     let serializable =
         (!hides_a_method).then(|| quote!(impl __rt::SerializableHandle for dyn #name {}));
+    let rest = quote!(<__At as __rt::Position>::Rest);
+    let next = interface.parents.iter().rfold(rest, |rest, it| quote!(__rt::Then<dyn #it, #rest>));
 
     quote! {
         #declaration
 
         #[doc = #docs]
         #[repr(transparent)]
-        #visibility struct #methods<const PINNED: bool = false>(::objsys::__private::Caller);
+        #visibility struct #methods<const PINNED: bool = false, At = ::objsys::__private::First>(
+            ::objsys::__private::Caller,
+            ::core::marker::PhantomData<fn() -> At>,
+        );
 
         #[allow(
             dead_code, deprecated, improper_ctypes_definitions, long_running_const_eval,
@@ -49,28 +70,63 @@ pub fn expand(arguments: TokenStream, item: ItemTrait) -> TokenStream {
             clippy::all, clippy::pedantic, clippy::restriction
         )]
         const _: () = {
-            use ::objsys::__private as __rt;
+            #default_bodies
 
-            #shape
-            #shims
-            #serializable
+            const _: () = {
+                use ::objsys::__private as __rt;
 
-            impl<const __PINNED: bool> #methods<__PINNED> {
-                #(#callers)*
-            }
+                // The user's types are repeated below, and must mean the same everywhere. These
+                // names are bound in only some of those places, so here they are bound in the rest.
+                mod __A {}
+                mod __At {}
+                fn __PINNED() {}
+                fn __callback() {}
 
-            unsafe impl ::objsys::Interface for dyn #name {
-                type Methods = #methods;
-                type PinnedMethods = #methods<true>;
-                const SHAPE: __rt::shape::Link<__rt::shape::Interface> =
-                    unsafe { __rt::shape::Link::new(&raw const __SHAPE) };
-                const INFO: &'static __rt::InterfaceInfo = &__rt::InterfaceInfo {
-                    name: __SHAPE.name,
-                    id: ::core::any::TypeId::of::<dyn #name>(),
-                    description: __DESCRIPTION,
-                    methods: __METHODS,
-                };
-            }
+                #(#objects)*
+                #shape
+                #shims
+                #proxy
+                #serializable
+
+                impl<const __PINNED: bool, __At: __rt::Position> #methods<{ __PINNED }, __At> {
+                    #(#callers)*
+                }
+
+                impl<const __PINNED: bool, __At: __rt::Position> ::core::ops::Deref
+                    for #methods<{ __PINNED }, __At>
+                {
+                    type Target = <#next as __rt::Interfaces>::Methods<{ __PINNED }, __At, __COUNT>;
+
+                    #[inline(always)]
+                    fn deref(&self) -> &Self::Target {
+                        unsafe { &*::core::ptr::from_ref(self).cast() }
+                    }
+                }
+
+                #[diagnostic::do_not_recommend]
+                impl<__A: #name + ?::core::marker::Sized> __rt::ExtendedBy<__A> for dyn #name {}
+
+                unsafe impl ::objsys::Interface for dyn #name {
+                    type Methods = #methods;
+                    type PinnedMethods = #methods<true>;
+                    type Proxy = __Proxy;
+                    type MethodsAt<const __PINNED: bool, __At: __rt::Position> =
+                        #methods<{ __PINNED }, __At>;
+                    const LOCKED: bool = __LOCKED;
+                    const ENTRIES: usize = __ENTRIES;
+                    const DYN_VTABLE: &'static __rt::abi::Vtable = &<__rt::Pointer<Self>>::vtable(
+                        <Self as __rt::DynEntries<__rt::Pointer<Self>>>::ENTRIES,
+                    );
+                    const SHAPE: __rt::shape::Link<__rt::shape::Interface> =
+                        unsafe { __rt::shape::Link::new(&raw const __SHAPE) };
+                    const INFO: &'static __rt::InterfaceInfo = &__rt::InterfaceInfo {
+                        name: __SHAPE.name,
+                        id: ::core::any::TypeId::of::<dyn #name>(),
+                        description: __DESCRIPTION,
+                        methods: __METHODS,
+                    };
+                }
+            };
         };
     }
 }

@@ -5,25 +5,42 @@ use quote::quote;
 use syn::ext::IdentExt;
 
 use super::marshal::code;
-use super::model::{Callback, Interface, Kind, Method, Param, Signature};
-use super::shim;
+use super::model::{Interface, Method};
+use super::signature::{Callback, Kind, Param, Signature};
 
-/// Defines `__SHAPE`, `__DESCRIPTION` and `__METHODS`.
+/// Defines `__SHAPE`, `__DESCRIPTION`, `__Index`, `__COUNT`, `__LOCKED` and `__METHODS`.
 pub fn expand(interface: &Interface<'_>) -> TokenStream {
-    let name = interface.name.unraw().to_string();
-    let methods = interface.methods.iter().map(method);
-    let infos = interface.methods.iter().map(|method| {
-        let (index, fallback) = (method.index, shim::fallback_pointer(method));
-        quote!(__rt::MethodInfo::new(&__SHAPE, #index, #fallback))
-    });
-    let checks = interface.methods.iter().map(|it| checks(&it.signature));
+    let Interface { name, label, parents, methods, .. } = interface;
+    let conditions: Vec<_> = methods.iter().map(|method| &method.conditions).collect();
+    let (variants, indices) =
+        (methods.iter().map(Method::variant), methods.iter().map(Method::index));
+    let exclusive = methods.iter().filter(|it| it.is_exclusive).map(|it| &it.conditions);
+    let checks = methods.iter().map(|it| checks(&it.signature));
+    let descriptions = methods.iter().map(method);
+    let parents = parents.iter().map(|it| code!(@it => <dyn #it as ::objsys::Interface>));
+    let parents: Vec<_> = parents.collect();
+    let check_names = code!(@name => const _: () = __rt::shape::ancestors::check_names(&__SHAPE););
     quote! {
-        #(#checks)*
-        static __SHAPE: __rt::shape::Interface =
-            __rt::shape::Interface { name: #name, methods: &[#(#methods),*] };
+        #(#conditions const _: () = { #checks };)*
+        static __SHAPE: __rt::shape::Interface = __rt::shape::Interface {
+            name: #label,
+            module: ::core::module_path!(),
+            parents: &[#(#parents::SHAPE),*],
+            methods: &[#(#conditions #descriptions),*],
+        };
+        #check_names
         const __SUBJECT: __rt::Subject<'static> = __rt::Subject::Interfaces(&__SHAPE);
         const __DESCRIPTION: &[u8] = &__SUBJECT.render::<{ __SUBJECT.measure() }>();
-        const __METHODS: &[__rt::MethodInfo] = &[#(#infos),*];
+
+        // The compiler counts the methods, since only it knows which `#[cfg]`s hold.
+        enum __Index { #(#conditions #variants,)* End }
+        const __COUNT: usize = __Index::End as usize;
+        const __LOCKED: bool = !<[()]>::is_empty(&[#(#exclusive ()),*]) #(|| #parents::LOCKED)*;
+        const __METHODS: &[__rt::MethodInfo] =
+            &__rt::join::<__rt::MethodInfo, { __COUNT #(+ #parents::INFO.methods.len())* }>(&[
+                &[#(#conditions __rt::MethodInfo::new(&__SHAPE, #indices, __FALLBACKS)),*],
+                #(#parents::INFO.methods,)*
+            ]);
     }
 }
 
@@ -46,7 +63,7 @@ fn checks(Signature { params, returns, result, .. }: &Signature) -> TokenStream 
 
 fn method(method: &Method<'_>) -> TokenStream {
     let name = method.name().unraw().to_string();
-    let has_default = method.item.default.is_some();
+    let (has_default, is_exclusive) = (method.item.default.is_some(), method.is_exclusive);
     let names = method.signature.params.iter().map(|param| param.name.unraw().to_string());
     let signature = signature(&method.signature);
     let identify = match method.signature.identify() {
@@ -57,6 +74,7 @@ fn method(method: &Method<'_>) -> TokenStream {
         __rt::shape::Method {
             name: #name,
             has_default: #has_default,
+            is_exclusive: #is_exclusive,
             param_names: &[#(#names),*],
             signature: #signature,
             identify: ::core::option::Option::#identify,

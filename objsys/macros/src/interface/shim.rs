@@ -1,104 +1,105 @@
-//! The raw functions behind an implementation, and behind the default bodies.
+//! The raw functions behind an implementation, and the vtables that list them.
 
 use proc_macro2::TokenStream;
-use quote::format_ident;
-use syn::Ident;
 
 use super::marshal::{self, code};
-use super::model::{Interface, Kind, Method, Signature};
+use super::model::{Interface, Method};
+use super::signature::Kind;
 
 pub fn expand(interface: &Interface<'_>) -> TokenStream {
     let name = interface.name;
-    let generics = code!(<__T: #name + 'static>);
     let shims = interface.methods.iter().map(|method| {
-        let called = method.name();
-        marshal::shim(
-            &named("shim", method),
-            &generics,
-            &method.signature,
-            |arguments| code!(<__T as #name>::#called(&*this.cast::<__T>(), #arguments)),
-        )
+        let (conditions, called) = (&method.conditions, method.name());
+        let sized = (method.signature.kind == Kind::Async).then(|| code!(+ ::core::marker::Sized));
+        let generics = code!(<__A: __rt::Instance<Value: #name #sized> + 'static>);
+        let shim =
+            marshal::shim(&method.named("shim"), &generics, &method.signature, |arguments| {
+                borrow(
+                    method,
+                    |receiver| code!(<__A::Value as #name>::#called(#receiver, #arguments)),
+                )
+            });
+        code!(#conditions #shim)
     });
-    let entries = interface.methods.iter().map(|method| {
-        let (index, shim) = (method.index, named("shim", method));
-        let identify = method.signature.identify().into_iter();
-        code! {
-            __rt::abi::Method {
-                key: __METHODS[#index].key,
-                function: unsafe { __rt::function(#shim::<__T> as *const ()) },
-            }
-            #(, __rt::abi::Method {
-                key: !__METHODS[#index].key,
-                function: unsafe { __rt::function(#identify as *const ()) },
-            })*
-        }
+    let (all, through_dyn) = (entries(interface, false), entries(interface, true));
+    let counts = interface.methods.iter().map(|method| {
+        let (conditions, count) =
+            (&method.conditions, 1 + method.signature.identify().iter().len());
+        code!(#conditions { count += #count; })
     });
-    let fallbacks = fallbacks(interface);
+    let parents = &interface.parents;
     code! {
         #(#shims)*
-        #fallbacks
+
+        const __ENTRIES: usize = {
+            let mut count = 0 #(+ <dyn #parents as ::objsys::Interface>::ENTRIES)*;
+            #(#counts)*
+            count
+        };
+
+        unsafe impl<__A> __rt::Entries<__A> for dyn #name
+        where
+            __A: __rt::Instance<Value: #name + ::core::marker::Sized> + 'static,
+        {
+            const ENTRIES: &'static [__rt::abi::Method] = #all;
+        }
+
+        unsafe impl<__A: __rt::Instance<Value: #name> + 'static> __rt::DynEntries<__A> for dyn #name {
+            const ENTRIES: &'static [__rt::abi::Method] = #through_dyn;
+        }
 
         #[diagnostic::do_not_recommend]
-        unsafe impl #generics ::objsys::ImplementedBy<__T> for dyn #name {
-            const VTABLE: &'static __rt::abi::Vtable = &__rt::vtable::<__T>(const { &[#(#entries),*] });
+        unsafe impl<__A: #name + 'static> ::objsys::ImplementedBy<__A> for dyn #name {
+            const VTABLE: &'static __rt::abi::Vtable = &<__rt::Boxed<__A, __LOCKED>>::vtable(
+                <Self as __rt::Entries<__rt::Boxed<__A, __LOCKED>>>::ENTRIES,
+            );
         }
     }
 }
 
-/// The function to call in place of `method` when an older version lacks it.
-pub fn fallback_pointer(method: &Method<'_>) -> TokenStream {
-    if method.item.default.is_none() {
-        return code!(::core::option::Option::None);
+/// Borrows the instance as the method asks, calls it, and copies a result that borrows from it.
+fn borrow(method: &Method<'_>, call: impl FnOnce(TokenStream) -> TokenStream) -> TokenStream {
+    let (with, borrow, mode) = match method.is_exclusive {
+        true => (code!(with_mut), code!(borrow_mut), code!(Exclusive)),
+        false => (code!(with_ref), code!(borrow), code!(Shared)),
+    };
+    if method.signature.kind != Kind::Async {
+        let call = method.copied.forward(call(code!(receiver)));
+        return code!(__rt::#with::<__A, _>(this, move |receiver| #call)?);
     }
-    let fallback = named("fallback", method);
-    code!(::core::option::Option::Some(unsafe { __rt::function(#fallback as *const ()) }))
+    let call = call(code!(permit.#borrow(receiver)));
+    let call = method.copied.forward(code!(permit.run(|| #call).await));
+    code!({
+        let permit = __rt::Permit::<__A>::new(this, __rt::Mode::#mode);
+        let receiver = permit.acquire().await?;
+        let result = #call;
+        result
+    })
 }
 
-/// Runs default bodies on the caller's side, with a `self` that forwards to the older version.
-fn fallbacks(interface: &Interface<'_>) -> TokenStream {
-    let name = interface.name;
-    let defaults = interface.methods.iter().filter_map(|method| {
-        let body = method.item.default.as_ref()?;
-        let mut sig = method.item.sig.clone();
-        crate::attributes::strip(&mut sig);
-        sig.ident = named("default", method);
-        let called = &sig.ident;
-        let shim = marshal::shim(
-            &named("fallback", method),
-            &code!(),
-            &method.signature,
-            |arguments| code!(__Older(__rt::borrowed(this)).#called(#arguments)),
-        );
-        Some(code!(impl __Older { #sig #body } #shim))
+/// The entries of the interface's own methods, followed by those of its supertraits.
+fn entries(interface: &Interface<'_>, through_dyn: bool) -> TokenStream {
+    let own = interface.methods.iter().map(|method| {
+        let (conditions, index, shim) = (&method.conditions, method.index(), method.named("shim"));
+        let entry = |key, function| {
+            code!(__rt::abi::Method { key: #key, function: unsafe { __rt::function(#function as *const ()) } })
+        };
+        let main = match through_dyn && method.signature.kind == Kind::Async {
+            true => code!(__rt::absent()),
+            false => entry(code!(__METHODS[#index].key), code!(#shim::<__A>)),
+        };
+        let identify = method.signature.identify().map(|it| entry(code!(!__METHODS[#index].key), it));
+        let identify = identify.iter();
+        code!(#conditions #main, #(#conditions #identify,)*)
     });
-    let defaults: Vec<_> = defaults.collect();
-    if defaults.is_empty() {
-        return code!();
-    }
-
-    let forwarders = interface.methods.iter().map(|method| {
-        let Signature { kind, params, returns, .. } = &method.signature;
-        let (called, asyncness) = (method.name(), method.item.sig.asyncness);
-        let names: Vec<_> = params.iter().map(|param| &param.name).collect();
-        let types = params.iter().map(|param| &param.ty);
-        let wait = (*kind == Kind::Async).then(|| code!(.await));
-        code! {
-            #asyncness fn #called(&self, #(#names: #types),*) -> #returns {
-                __rt::or_unwind((*self.0).#called(#(#names),*) #wait)
-            }
-        }
-    });
+    let table = if through_dyn { code!(DynEntries) } else { code!(Entries) };
+    let parents = &interface.parents;
     code! {
-        struct __Older(::objsys::Handle<dyn #name>);
-
-        impl #name for __Older {
-            #(#forwarders)*
+        &const {
+            __rt::join::<__rt::abi::Method, __ENTRIES>(&[
+                &[#(#own)*],
+                #(<dyn #parents as __rt::#table<__A>>::ENTRIES,)*
+            ])
         }
-
-        #(#defaults)*
     }
-}
-
-fn named(role: &str, method: &Method<'_>) -> Ident {
-    format_ident!("__{role}_{}", method.name())
 }

@@ -32,6 +32,7 @@ impl Display for Mismatch {
 impl std::error::Error for Mismatch {}
 
 /// The class to take for an interface: the one that has it, or of several, the one named `current`.
+/// Classes whose interface only extends it come second.
 ///
 /// If none has it, that is the first, so that [`compare`] says why. The error lists the rivals.
 pub fn choose_class<'a, C>(
@@ -40,8 +41,12 @@ pub fn choose_class<'a, C>(
     current: Option<&str>,
     describe: impl Fn(&'a C) -> (&'a String, &'a Interfaces),
 ) -> Result<&'a C, Vec<String>> {
-    let fits = |class: &&'a C| describe(class).1.root().name == interface;
-    let fitting: Vec<_> = classes.iter().filter(fits).collect();
+    let root = |class: &&'a C| describe(class).1.root();
+    let mut fitting: Vec<_> = classes.iter().filter(|it| root(it).name == interface).collect();
+    if fitting.is_empty() {
+        fitting
+            .extend(classes.iter().filter(|it| root(it).extends.iter().any(|it| it == interface)));
+    }
     let names = || fitting.iter().map(|class| describe(class).0);
     match fitting[..] {
         [] => Ok(&classes[0]),
@@ -54,9 +59,13 @@ pub fn choose_class<'a, C>(
 }
 
 /// Two interfaces match if they differ only in the order of their methods, the names of their
-/// parameters, and methods with a default body that one of them lacks.
+/// parameters, and methods with a default body that one of them lacks. What is found may also
+/// extend what is expected.
 pub fn compare(expected: &Interfaces, found: &Interfaces) -> Result<(), Mismatch> {
-    let (ours, theirs) = (expected.root(), found.root());
+    let ours = expected.root();
+    let is_ancestor =
+        |it: &&Interface| it.name == ours.name && found.root().extends.contains(&it.name);
+    let theirs = found.nested().iter().find(is_ancestor).unwrap_or(found.root());
     let methods = compare_methods(ours, theirs);
     if ours.name != theirs.name {
         let names = format!("expected the interface `{}`, found `{}`", ours.name, theirs.name);
@@ -67,7 +76,7 @@ pub fn compare(expected: &Interfaces, found: &Interfaces) -> Result<(), Mismatch
     }
     methods?;
     expected.nested().iter().try_for_each(|ours| {
-        let theirs = found.nested().iter().find(|theirs| theirs.name == ours.name);
+        let theirs = found.all().iter().find(|theirs| theirs.name == ours.name);
         theirs.map_or(Ok(()), |theirs| compare_methods(ours, theirs))
     })
 }

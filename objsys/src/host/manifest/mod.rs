@@ -57,6 +57,9 @@ pub struct Interfaces(Vec<Interface>);
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Interface {
     pub name: String,
+    /// All the interfaces that it extends, directly or not. `methods` includes theirs.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub extends: Vec<String>,
     pub methods: Vec<Method>,
 }
 
@@ -67,6 +70,9 @@ pub struct Method {
     pub key: String,
     #[serde(default)]
     pub default: bool,
+    /// Whether it takes `&mut self`. Only headers use this, since callers need not know.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub exclusive: bool,
     #[serde(default)]
     pub param_names: Vec<String>,
     pub signature: Signature,

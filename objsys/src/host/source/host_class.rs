@@ -15,10 +15,11 @@ use crate::host::loader::Library;
 use crate::host::manifest::{self, Mismatch, State};
 use crate::host::object::{Blueprint, Code, Functions};
 use crate::plugin::abi::codec::{ClassCodec, config};
-use crate::plugin::abi::{Creation, Outcome};
+use crate::plugin::abi::{Creation, Outcome, Save};
 use crate::plugin::boundary::interface::{Implements, Interface, InterfaceInfo};
 use crate::plugin::class::construct::{self, Construct};
-use crate::plugin::class::lifecycle::{self, Lifecycle};
+use crate::plugin::class::lifecycle::Lifecycle;
+use crate::plugin::class::locked;
 use crate::plugin::class::transfer::{self, Transfer};
 
 /// A class in the host's own code. It loads and swaps just as a plugin's does.
@@ -48,6 +49,8 @@ use crate::plugin::class::transfer::{self, Transfer};
 pub struct HostClass<T> {
     create: Arc<dyn Fn(&Creation) -> Outcome + Send + Sync>,
     interface: &'static InterfaceInfo,
+    /// Whether the interface has a method that takes `&mut self`.
+    is_locked: bool,
     functions: Functions,
     state: Option<State>,
     /// An adopted library that the instances call into.
@@ -73,7 +76,7 @@ impl<T: 'static> HostClass<T> {
         I: Interface + ?Sized,
         T: Implements<I>,
     {
-        Self::with_create::<I>(config::IGNORED, Arc::new(move |_| construct::create(&make)))
+        Self::with_create::<I>(config::IGNORED, move |_| construct::create(&make))
     }
 
     /// A class whose instances come from [`Construct`], as with `+ Construct` in `export!`.
@@ -84,7 +87,7 @@ impl<T: 'static> HostClass<T> {
     {
         // SAFETY: `Candidate::construct` is the only caller, and fills in a valid `Creation`.
         let create = |creation: &Creation| unsafe { construct::construct::<T>(creation) };
-        Self::with_create::<I>(config::EXACT, Arc::new(create))
+        Self::with_create::<I>(config::EXACT, create)
     }
 
     /// Carries state across swaps, as `+ Transfer` does in `export!`.
@@ -92,8 +95,12 @@ impl<T: 'static> HostClass<T> {
     where
         T: Transfer,
     {
-        self.functions.transfer = Some((transfer::save::<T>, transfer::restore::<T>));
-        self.functions.codec.save = Some(transfer::save_exact::<T>);
+        let (save, save_exact): (Save, Save) = match self.is_locked {
+            true => (locked::save::<T, true>, locked::save_exact::<T, true>),
+            false => (locked::save::<T, false>, locked::save_exact::<T, false>),
+        };
+        self.functions.transfer = Some((save, transfer::restore::<T>));
+        self.functions.codec.save = Some(save_exact);
         self.functions.codec.restore = Some(transfer::restore_exact::<T>);
         self.state = Some(State {
             name: T::STATE_NAME.unwrap_or(self.interface.name).to_owned(),
@@ -108,14 +115,17 @@ impl<T: 'static> HostClass<T> {
     where
         T: Lifecycle,
     {
-        self.functions.notify = Some(lifecycle::notify::<T>);
+        self.functions.notify = Some(match self.is_locked {
+            true => locked::notify::<T, true>,
+            false => locked::notify::<T, false>,
+        });
         self
     }
 
     /// `create` must return boxed `T`s. `config` says what it makes of a configuration.
     fn with_create<I>(
         config: usize,
-        create: Arc<dyn Fn(&Creation) -> Outcome + Send + Sync>,
+        create: impl Fn(&Creation) -> Outcome + Send + Sync + 'static,
     ) -> Self
     where
         I: Interface + ?Sized,
@@ -124,8 +134,10 @@ impl<T: 'static> HostClass<T> {
         let codec = ClassCodec { config, ..ClassCodec::default() };
         let functions = Functions { vtable: T::VTABLE, transfer: None, notify: None, codec };
         Self {
-            create,
+            // SAFETY: `create` boxes a `T`.
+            create: Arc::new(move |it| unsafe { locked::add_lock::<T>(create(it), I::LOCKED) }),
             interface: I::INFO,
+            is_locked: I::LOCKED,
             functions,
             state: None,
             library: None,

@@ -17,6 +17,7 @@ use crate::host::object::{Blueprint, Code, Functions};
 use crate::plugin::abi::codec::ExtendedClass;
 use crate::plugin::abi::{self, Attach, Outcome, table};
 use crate::plugin::boundary::failure::accept;
+use crate::plugin::linked::LinkedPlugin;
 
 /// A loaded plugin, from which objects can be made.
 ///
@@ -80,11 +81,46 @@ impl Plugin {
         // SAFETY: the caller trusts the plugin, and so that it follows the ABI that it declares.
         let classes = unsafe { attach(&snapshot.load(&options)?, &manifest) }
             .map_err(|cause| OpenError::new(path, OpenErrorKind::Attach(cause.into())))?;
-        let Manifest { name, version, aborts_on_panic, .. } = manifest;
-        Ok(Self(Arc::new(Loaded { path: path.into(), name, version, aborts_on_panic, classes })))
+        Ok(Self::new(path, manifest, classes))
     }
 
-    /// The path that it was opened by.
+    /// Opens a plugin that is [linked](LinkedPlugin) into this program.
+    ///
+    /// Its objects load and swap as any others do. Its code is never unmapped, so its `on_stop` and
+    /// `on_unload` never run.
+    ///
+    /// # Errors
+    ///
+    /// If its manifest is over one of the limits that apply to a file's.
+    ///
+    /// ```
+    /// # #[objsys::interface]
+    /// # pub trait Greeter { fn greet(&self) -> String; }
+    /// # #[derive(Default)]
+    /// # struct English;
+    /// # impl Greeter for English { fn greet(&self) -> String { "hello".into() } }
+    /// objsys::export!(English: Greeter, linked = true);
+    ///
+    /// let registry = objsys::Registry::new();
+    /// let greeter = registry.load::<dyn Greeter>("greeter", objsys::Plugin::linked(&PLUGIN)?)?;
+    /// assert_eq!(greeter.greet()?, "hello");
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn linked(plugin: &'static LinkedPlugin) -> Result<Self, OpenError> {
+        let path = Path::new("(linked)");
+        let manifest = parse_manifest(path, Some(plugin.manifest))?;
+        // SAFETY: promised to `LinkedPlugin`'s constructor.
+        let classes = unsafe { blueprints(plugin.table, &manifest, None) }
+            .map_err(|cause| OpenError::new(path, OpenErrorKind::Attach(cause.into())))?;
+        Ok(Self::new(path, manifest, classes))
+    }
+
+    fn new(path: &Path, manifest: Manifest, classes: Arc<[Blueprint]>) -> Self {
+        let Manifest { name, version, aborts_on_panic, .. } = manifest;
+        Self(Arc::new(Loaded { path: path.into(), name, version, aborts_on_panic, classes }))
+    }
+
+    /// The path that it was opened by, or `(linked)`.
     pub fn path(&self) -> &Path {
         &self.0.path
     }
@@ -124,8 +160,11 @@ impl Plugin {
 }
 
 pub(crate) fn read_manifest(path: &Path, snapshot: &Snapshot) -> Result<Manifest, OpenError> {
-    let section = snapshot.section(manifest::SECTION).ok_or(OpenErrorKind::NoManifest);
-    let manifest = section.and_then(|section| {
+    parse_manifest(path, snapshot.section(manifest::SECTION))
+}
+
+fn parse_manifest(path: &Path, section: Option<&[u8]>) -> Result<Manifest, OpenError> {
+    let manifest = section.ok_or(OpenErrorKind::NoManifest).and_then(|section| {
         Manifest::read(section).map_err(|error| match error {
             ReadError::Malformed(cause) => OpenErrorKind::BadManifest(cause),
             ReadError::UnsupportedAbi(found) => {
@@ -136,19 +175,35 @@ pub(crate) fn read_manifest(path: &Path, snapshot: &Snapshot) -> Result<Manifest
     manifest.map_err(|kind| OpenError::new(path, kind))
 }
 
-/// Calls the entry point, and pairs each class that it returns with the manifest's.
+/// Calls the entry point, and returns the classes.
 ///
 /// # Safety
 ///
 /// The library follows the ABI, as far as that cannot be checked here.
 unsafe fn attach(library: &Library, manifest: &Manifest) -> Result<Arc<[Blueprint]>, &'static str> {
     let entry = library.symbol(c"objsys_attach").ok_or("it does not export `objsys_attach`")?;
-    // SAFETY: the caller's promise. `library` keeps the tables mapped, and each blueprint has a
-    // clone of it.
+    // SAFETY: the caller's promise.
     unsafe {
         let plugin = transmute::<*mut c_void, Attach>(entry.as_ptr())(&HOST);
         let plugin = table::read(plugin).ok_or("`objsys_attach` returned no table")?;
         library.set_hooks(hook(plugin.stop, "on_stop"), hook(plugin.cleanup, "on_unload"));
+        blueprints(&plugin, manifest, Some(library))
+    }
+}
+
+/// Pairs each class of a plugin's table with the manifest's.
+///
+/// # Safety
+///
+/// The table follows the ABI. It is in `library`, or else in the host's own image.
+unsafe fn blueprints(
+    plugin: &abi::Plugin,
+    manifest: &Manifest,
+    library: Option<&Library>,
+) -> Result<Arc<[Blueprint]>, &'static str> {
+    // SAFETY: the caller's promise. `library` keeps the tables mapped, and each blueprint has a
+    // clone of it.
+    unsafe {
         let tables = plugin.classes.items::<*const ExtendedClass>();
         if tables.len() != manifest.classes.len() {
             return Err("its manifest and its table have different numbers of classes");
@@ -167,11 +222,11 @@ unsafe fn attach(library: &Library, manifest: &Manifest) -> Result<Arc<[Blueprin
             let origin = Origin {
                 class: class.name.clone(),
                 plugin: Some((manifest.name.clone(), manifest.version.clone())),
-                path: Some(library.path().to_owned()),
+                path: library.map(|library| library.path().to_owned()),
             };
             let (interfaces, state) = (Cow::Owned(class.interfaces.clone()), class.state.clone());
             let functions = Functions { vtable, transfer, notify: table.notify, codec };
-            let code = Code::new(origin, interfaces, state, functions, Some(library.clone()));
+            let code = Code::new(origin, interfaces, state, functions, library.cloned());
             let create = table.create;
             Ok(Blueprint::new(code.into(), Arc::new(move |creation| create(creation))))
         });

@@ -3,6 +3,7 @@
 //! A key is the FNV-1a hash of a method's name and signature as written here, so every byte that
 //! [`Writer::signature`] emits is part of the ABI.
 
+use super::shape::ancestors::Family;
 use super::shape::{Body, Class, Definition, Fields, Interface, Method, Plugin, Signature, Type};
 use super::{Kind, VERSION};
 
@@ -169,10 +170,36 @@ impl<'out, 'shape> Writer<'out, 'shape> {
             };
             self.raw(if index == 0 { r#"[{"name":"# } else { r#",{"name":"# });
             self.string(interface.name);
-            self.raw(r#","methods":"#);
-            array!(self, interface.methods, |method| self.method(method));
+            self.family(&Family::of(interface));
             self.raw("}");
             index += 1;
+        }
+        self.raw("]");
+    }
+
+    /// Lists inherited methods as if they were the interface's own, which is all that older hosts
+    /// need to know.
+    const fn family(&mut self, family: &Family<'shape>) {
+        let mut members = family.members();
+        if let [_, ancestors @ ..] = members
+            && !ancestors.is_empty()
+        {
+            self.raw(r#","extends":"#);
+            array!(self, ancestors, |ancestor| {
+                self.reach(ancestor);
+                self.string(ancestor.name);
+            });
+        }
+        self.raw(r#","methods":["#);
+        let mut separator = "";
+        while let [member, later @ ..] = members {
+            let mut methods = member.methods;
+            while let [method, rest @ ..] = methods {
+                self.raw(separator);
+                self.method(method);
+                (methods, separator) = (rest, ",");
+            }
+            members = later;
         }
         self.raw("]");
     }
@@ -195,6 +222,9 @@ impl<'out, 'shape> Writer<'out, 'shape> {
         self.raw(r#","key":""#);
         self.hex(key(method), 16);
         self.flag(r#"","default":"#, method.has_default);
+        if method.is_exclusive {
+            self.raw(r#","exclusive":true"#);
+        }
         self.raw(r#","param_names":"#);
         array!(self, method.param_names, |name| self.string(name));
         self.raw(r#","signature":"#);

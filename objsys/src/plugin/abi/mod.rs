@@ -123,6 +123,7 @@ pub struct Reply {
 
 /// One entry of a [`Vtable`]: `fn(this, arguments.., reply) -> Outcome`.
 #[repr(C)]
+#[derive(Clone, Copy)]
 pub struct Method {
     /// The hash of the method's name and whole signature.
     pub key: u64,

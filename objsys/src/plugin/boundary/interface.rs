@@ -7,6 +7,8 @@ use std::ptr;
 use super::failure::Failure;
 use crate::plugin::abi::shape::{self, Link};
 use crate::plugin::abi::{Function, Kind, Object, Vtable, describe};
+use crate::plugin::handle::family::Position;
+use crate::plugin::handle::proxy::Proxy;
 
 /// Implemented for `dyn Trait` by [`#[interface]`](macro@crate::interface).
 ///
@@ -22,11 +24,29 @@ pub unsafe trait Interface: 'static {
     type Methods: Send + Sync;
     /// The same methods, as a pinned handle has them.
     type PinnedMethods: Send + Sync;
+    /// What [`Handle::proxy`](crate::Handle::proxy) returns, which implements the trait.
+    type Proxy: Proxy;
+    /// The methods as the handle of an interface that extends this one has them.
+    #[doc(hidden)]
+    type MethodsAt<const PINNED: bool, At: Position>;
+    /// Whether a method takes `&mut self`, so that each instance has a lock.
+    #[doc(hidden)]
+    const LOCKED: bool;
+    /// The number of entries in a vtable.
+    #[doc(hidden)]
+    const ENTRIES: usize;
+    /// For an instance that is a boxed `Arc<Pointer<Self>>`.
+    #[doc(hidden)]
+    const DYN_VTABLE: &'static Vtable;
     #[doc(hidden)]
     const SHAPE: Link<shape::Interface>;
     #[doc(hidden)]
     const INFO: &'static InterfaceInfo;
 }
+
+/// Implemented for `dyn Trait` whenever the interface `I` is `Trait`, or extends it.
+#[diagnostic::on_unimplemented(message = "`{I}` does not extend `{Self}`")]
+pub trait ExtendedBy<I: ?Sized>: Interface {}
 
 /// Implemented for `dyn Trait` whenever `T` implements the interface `Trait`.
 ///
@@ -38,7 +58,7 @@ pub unsafe trait Interface: 'static {
     note = "mark the trait `#[objsys::interface]`, and implement it for `{T}`"
 )]
 pub unsafe trait ImplementedBy<T>: Interface {
-    /// For an instance that is a `Box<T>`.
+    /// For an instance that is a `Box<T>`, or a `Box<Locked<T>>` if the interface is `LOCKED`.
     #[doc(hidden)]
     const VTABLE: &'static Vtable;
 }
@@ -55,7 +75,6 @@ pub(crate) mod sealed {
     use super::{ImplementedBy, Vtable};
 
     pub trait Sealed<I: ?Sized> {
-        /// For an instance that is a `Box<Self>`.
         const VTABLE: &'static Vtable;
     }
 
@@ -69,9 +88,11 @@ pub struct InterfaceInfo {
     pub id: TypeId,
     /// The JSON that a manifest has under `interfaces`.
     pub description: &'static [u8],
+    /// Its own methods, followed by those of each supertrait.
     pub methods: &'static [MethodInfo],
 }
 
+#[derive(Clone, Copy)]
 pub struct MethodInfo {
     pub name: &'static str,
     pub kind: Kind,
@@ -79,17 +100,25 @@ pub struct MethodInfo {
     pub key: u64,
     /// Runs the default body. Its `this` is the address of the `Object` that lacks the method.
     pub fallback: Option<Function>,
+    /// Set if it has native parameters.
+    pub identify: Option<shape::Identify>,
 }
 
 impl MethodInfo {
     pub const fn new(
         interface: &shape::Interface,
         index: usize,
-        fallback: Option<Function>,
+        fallbacks: &[Option<Function>],
     ) -> Self {
+        let fallback = if fallbacks.is_empty() { None } else { fallbacks[index] };
         let method = &interface.methods[index];
         let (name, kind) = (method.name, method.signature.kind);
-        Self { name, kind, index, key: describe::key(method), fallback }
+        Self { name, kind, index, key: describe::key(method), fallback, identify: method.identify }
+    }
+
+    /// The same method, in a list where its interface's methods begin at `start`.
+    pub const fn starting_at(self, start: usize) -> Self {
+        Self { index: start + self.index, ..self }
     }
 
     /// The function to call and its `this`, given what `object` has for this method.

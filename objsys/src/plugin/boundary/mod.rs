@@ -8,6 +8,7 @@
 pub mod call;
 pub mod codec;
 pub mod failure;
+pub mod instance;
 pub mod interface;
 pub mod link;
 pub mod scope;

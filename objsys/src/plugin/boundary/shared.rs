@@ -1,6 +1,7 @@
 //! Counted references to objects, and the objects that have no name and are never swapped.
 
 use std::ffi::c_void;
+use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
@@ -169,6 +170,18 @@ pub unsafe fn borrow(object: Object) -> Reference {
     let shared = Shared { handle: Handle { ops: &OPS }, object, owned: false, _code: None };
     // SAFETY: the new `Arc`'s one reference is given up.
     unsafe { Reference::from_raw(Arc::into_raw(Arc::new(shared)).cast()) }
+}
+
+/// Whether no clone of `reference` is left.
+///
+/// # Safety
+///
+/// It came from [`borrow`].
+pub unsafe fn is_last_borrow(reference: &Reference) -> bool {
+    // SAFETY: the caller's promise. The count is not changed.
+    let mut shared =
+        ManuallyDrop::new(unsafe { Arc::from_raw(reference.as_ptr().cast::<Shared>()) });
+    Arc::get_mut(&mut shared).is_some()
 }
 
 static OPS: HandleOps = HandleOps {

@@ -53,8 +53,14 @@ impl Context {
     /// Finds another object of the registry, whether a plugin's or the host's.
     pub fn lookup<I: Interface + ?Sized>(&self, name: &str) -> Result<Handle<I>, LookupError> {
         type Lookup = unsafe extern "C" fn(*mut c_void, Slice, Slice, *mut Reply) -> Outcome;
-        const METHOD: MethodInfo =
-            MethodInfo { name: "lookup", kind: Kind::Short, index: 0, key: LOOKUP, fallback: None };
+        const METHOD: MethodInfo = MethodInfo {
+            name: "lookup",
+            kind: Kind::Short,
+            index: 0,
+            key: LOOKUP,
+            fallback: None,
+            identify: None,
+        };
         let (name, interface) = (Slice::new(name.as_bytes()), Slice::new(I::INFO.description));
         // SAFETY: the ABI gives this key this signature, with a handle as its result.
         unsafe {

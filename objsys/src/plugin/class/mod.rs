@@ -4,6 +4,7 @@
 
 pub mod construct;
 pub mod lifecycle;
+pub mod locked;
 pub mod transfer;
 pub mod unlisted;
 

@@ -81,7 +81,18 @@ impl CallError {
     }
 }
 
-/// Passes a failed call on to whoever called the default body that made it.
+/// For a function that has no way to return a failed call, so it panics.
+#[track_caller]
+pub fn or_panic<T>(result: Result<T, CallError>) -> T {
+    match result {
+        Ok(value) => value,
+        // It has been through the other side's panic hook.
+        Err(CallError::Panicked { message, .. }) => std::panic::resume_unwind(Box::new(message)),
+        Err(error) => panic!("{error}"),
+    }
+}
+
+/// Passes a failed call on to whoever called the method that made it through a proxy.
 pub fn or_unwind<T>(result: Result<T, CallError>) -> T {
     result.unwrap_or_else(|error| match error {
         CallError::Panicked { message, .. } => Failure::new(Fault::PANICKED, message).unwind(),

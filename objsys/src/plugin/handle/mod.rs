@@ -2,20 +2,24 @@
 
 pub mod caller;
 pub mod error;
+pub mod family;
 mod future;
+pub mod objects;
+pub mod proxy;
 
-use std::ffi::c_void;
 use std::marker::PhantomData;
 use std::ops::Deref;
 use std::{fmt, ptr};
 
 use crate::plugin::abi::{self, shape::Type};
 use crate::plugin::boundary::failure::Failure;
-use crate::plugin::boundary::interface::{Implements, Interface};
+use crate::plugin::boundary::instance::Locked;
+use crate::plugin::boundary::interface::{ExtendedBy, Implements, Interface};
 use crate::plugin::boundary::scope::Scope;
-use crate::plugin::boundary::shared::{self, Reference};
+use crate::plugin::boundary::shared::Reference;
 use crate::plugin::boundary::value::{Lift, Value};
 use caller::Caller;
+use proxy::{Forwarder, Proxy};
 
 /// A reference to an object, with the methods of its interface `I`.
 ///
@@ -56,8 +60,57 @@ impl<I: Interface + ?Sized> Handle<I> {
     /// # Ok::<(), objsys::CallError>(())
     /// ```
     pub fn new<T: Implements<I>>(value: T) -> Self {
-        // SAFETY: the vtable is for a `Box<T>`.
-        Self::from_reference(unsafe { Reference::share(value, T::VTABLE) })
+        // SAFETY: the vtable is for a box of the value, with a lock if the interface needs one.
+        Self::from_reference(unsafe {
+            match I::LOCKED {
+                true => Reference::share(Locked::new(value), T::VTABLE),
+                false => Reference::share(value, T::VTABLE),
+            }
+        })
+    }
+
+    /// A handle to the same object, for an interface that `I` extends.
+    ///
+    /// ```
+    /// use objsys::Handle;
+    ///
+    /// #[objsys::interface]
+    /// trait Named {
+    ///     fn name(&self) -> String;
+    /// }
+    ///
+    /// #[objsys::interface]
+    /// trait Effect: Named {}
+    ///
+    /// fn as_named(effect: &Handle<dyn Effect>) -> Handle<dyn Named> {
+    ///     Handle::upcast(effect)
+    /// }
+    /// ```
+    pub fn upcast<J: ExtendedBy<I> + ?Sized>(handle: &Self) -> Handle<J> {
+        Handle::from_reference(handle.caller.reference.clone())
+    }
+
+    /// A value that implements the trait by calling this handle's object, for code that takes a
+    /// `&dyn Trait`, an `impl Trait` or a `Box<dyn Trait>`.
+    ///
+    /// # Panics
+    ///
+    /// The proxy's methods panic where the handle's would return an error.
+    ///
+    /// ```
+    /// use objsys::Handle;
+    ///
+    /// #[objsys::interface]
+    /// trait Greeter {
+    ///     fn greet(&self) -> String;
+    /// }
+    ///
+    /// fn as_trait(greeter: &Handle<dyn Greeter>) -> Box<dyn Greeter> {
+    ///     Box::new(Handle::proxy(greeter))
+    /// }
+    /// ```
+    pub fn proxy(handle: &Self) -> I::Proxy {
+        I::Proxy::__new(Forwarder::new(handle.clone(), false))
     }
 
     /// The name that the object was given in its registry, or `(unnamed)`.
@@ -69,16 +122,6 @@ impl<I: Interface + ?Sized> Handle<I> {
     pub(crate) fn from_reference(reference: Reference) -> Self {
         Self { caller: Caller::new(reference, I::INFO), interface: PhantomData }
     }
-}
-
-/// The `self` of a default body.
-///
-/// # Safety
-///
-/// `this` is the address of an object that is alive during every call through the handle.
-pub unsafe fn borrowed<I: Interface + ?Sized>(this: *mut c_void) -> Handle<I> {
-    // SAFETY: the caller's promise.
-    Handle::from_reference(unsafe { shared::borrow(*this.cast()) })
 }
 
 impl<I: Interface + ?Sized> Deref for Handle<I> {

@@ -54,6 +54,10 @@ impl<'a> Functions<'a> {
         if method.default {
             self.out += "/* It has a default body, so a vtable may leave it out. */\n";
         }
+        if method.exclusive {
+            self.out +=
+                "/* It takes `&mut self` in Rust. In C, calls may overlap: lock for yourself. */\n";
+        }
         let prototype = self.prototype(base, &method.signature, &method.param_names);
         let key = support::key(method).expect("a malformed key is an obstacle");
         let (key, pointer) = (format!("UINT64_C(0x{key:016x})"), &prototype.pointer);

@@ -1,6 +1,7 @@
 //! Compile-time descriptions of types and interfaces, which `describe` turns
 //! into a manifest.
 
+pub mod ancestors;
 pub mod forms;
 
 use std::ffi::c_void;
@@ -96,6 +97,8 @@ pub struct Signature {
 pub struct Method {
     pub name: &'static str,
     pub has_default: bool,
+    /// Whether it takes `&mut self`. This is no part of its key.
+    pub is_exclusive: bool,
     pub param_names: &'static [&'static str],
     pub signature: Signature,
     /// Set if it has native parameters. A vtable has its own, under the complement of the key.
@@ -107,6 +110,10 @@ pub type Identify = extern "C" fn(this: *mut c_void, reply: *mut Reply) -> Outco
 
 pub struct Interface {
     pub name: &'static str,
+    /// Tells it from an interface of the same name. It is no part of a manifest.
+    pub module: &'static str,
+    /// The interfaces that it extends. `methods` does not include theirs.
+    pub parents: &'static [Link<Interface>],
     pub methods: &'static [Method],
 }
 

@@ -1,0 +1,140 @@
+//! The interface's proxy, and the default bodies that run on it for an older version.
+
+use proc_macro2::TokenStream;
+use syn::{FnArg, parse_quote};
+
+use super::marshal::{self, code};
+use super::model::{Interface, Method};
+use super::signature::Kind;
+use crate::attributes;
+
+/// A second copy of each default body, as a method that no implementation overrides.
+///
+/// It goes outside the block of the other generated items, and its `Self` is generic. So a body sees
+/// no more here than in the trait.
+pub fn default_bodies(interface: &Interface<'_>) -> TokenStream {
+    let name = interface.name;
+    let bodies = interface.methods.iter().filter_map(|method| {
+        let (conditions, body) = (&method.conditions, method.item.default.as_ref()?);
+        let mut sig = method.item.sig.clone();
+        attributes::strip(&mut sig);
+        sig.ident = method.named("default");
+        Some(code!(#conditions #sig #body))
+    });
+    code! {
+        trait __Defaults: #name + ::core::marker::Sized { #(#bodies)* }
+        impl<__A: #name> __Defaults for __A {}
+    }
+}
+
+/// Defines `__Proxy` and `__FALLBACKS`.
+pub fn expand(interface: &Interface<'_>) -> TokenStream {
+    let (name, supertraits) = (interface.name, &interface.item.supertraits);
+    let forwarders = interface.methods.iter().map(|method| forwarder(interface, method));
+    let fallbacks = interface.methods.iter().filter_map(|method| fallback(interface, method));
+    let pointers = interface.methods.iter().map(|method| {
+        let (conditions, fallback) = (&method.conditions, method.named("fallback"));
+        match method.item.default {
+            Some(_) => code!(#conditions ::core::option::Option::Some(unsafe { __rt::function(#fallback::<__A> as *const ()) })),
+            None => code!(#conditions ::core::option::Option::None),
+        }
+    });
+    let declaration = declare(interface);
+    code! {
+        #declaration
+
+        // The bound may be false, and the interface then has no proxy. `for` makes that no error.
+        impl #name for __Proxy where for<'a> __Proxy: #supertraits {
+            #(#forwarders)*
+        }
+
+        #(#fallbacks)*
+
+        struct __Fallbacks<__A>(__A);
+
+        impl<__A: #name + __rt::Proxy> __Fallbacks<__A> {
+            const FALLBACKS: &'static [::core::option::Option<__rt::abi::Function>] = &[#(#pointers),*];
+        }
+
+        const __FALLBACKS: &[::core::option::Option<__rt::abi::Function>] = {
+            use __rt::NoFallbacks as _;
+            <__Fallbacks<__Proxy>>::FALLBACKS
+        };
+    }
+}
+
+fn declare(interface: &Interface<'_>) -> TokenStream {
+    if let Some(parent) = interface.parents.first() {
+        return code!(@parent => type __Proxy = <dyn #parent as ::objsys::Interface>::Proxy;);
+    }
+    // Only if it is asked for, since a blanket impl of the interface may cover every `Debug` type.
+    let debug = interface.extends("Debug").then(|| {
+        code! {
+            impl ::core::fmt::Debug for __Proxy {
+                fn fmt(&self, f: &mut ::core::fmt::Formatter<'_>) -> ::core::fmt::Result {
+                    ::core::fmt::Debug::fmt(&self.0, f)
+                }
+            }
+        }
+    });
+    code! {
+        pub struct __Proxy(__rt::Forwarder);
+
+        impl __rt::Proxy for __Proxy {
+            fn __new(forwarder: __rt::Forwarder) -> Self { Self(forwarder) }
+            #[inline]
+            fn __forwarder(&self) -> &__rt::Forwarder { &self.0 }
+            fn __forwarder_mut(&mut self) -> &mut __rt::Forwarder { &mut self.0 }
+        }
+
+        #debug
+    }
+}
+
+fn forwarder(interface: &Interface<'_>, method: &Method<'_>) -> TokenStream {
+    let (name, called, conditions) = (interface.name, method.name(), &method.conditions);
+    let names: Vec<_> = method.signature.params.iter().map(|param| &param.name).collect();
+    let mut sig = method.item.sig.clone();
+    let typed = sig.inputs.iter_mut().filter_map(|input| match input {
+        FnArg::Typed(typed) => Some(typed),
+        FnArg::Receiver(_) => None,
+    });
+    for (typed, name) in typed.zip(&names) {
+        (typed.attrs, *typed.pat) = (Vec::new(), parse_quote!(#name));
+    }
+    let receiver = sig.receiver().map(|receiver| receiver.self_token);
+    let wait = (method.signature.kind == Kind::Async).then(|| code!(.await));
+    let call = code!(forwarder.unwrap(forwarder.methods::<dyn #name>().#called(#(#names),*) #wait));
+    let call = method.copied.backward(call);
+    let free_copies =
+        method.is_exclusive.then(|| code!(__rt::Proxy::__forwarder_mut(#receiver).free_copies();));
+    code! {
+        #conditions
+        #[inline]
+        #sig {
+            #free_copies
+            let forwarder = __rt::Proxy::__forwarder(#receiver);
+            #call
+        }
+    }
+}
+
+/// The raw function that runs a default body. Its `this` is the object that lacks the method.
+fn fallback(interface: &Interface<'_>, method: &Method<'_>) -> Option<TokenStream> {
+    method.item.default.as_ref()?;
+    let (name, conditions, body) = (interface.name, &method.conditions, method.named("default"));
+    let wait = (method.signature.kind == Kind::Async).then(|| code!(.await));
+    let generics = code!(<__A: #name + __rt::Proxy>);
+    let shim =
+        marshal::shim(&method.named("fallback"), &generics, &method.signature, |arguments| {
+            let call = method.copied.forward(code!(__Defaults::#body(proxy, #arguments) #wait));
+            code!({
+                let older = __rt::Older::new(this);
+                let mut place = ::core::option::Option::None;
+                let proxy = older.proxy::<dyn #name, __A>(&mut place);
+                let result = #call;
+                result
+            })
+        });
+    Some(code!(#conditions #shim))
+}

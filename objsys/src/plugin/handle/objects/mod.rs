@@ -1,0 +1,62 @@
+//! Trait objects in signatures. Each crosses as a handle to an object with no name, so it keeps its
+//! library mapped for as long as it lives.
+//!
+//! For a closure, an iterator, a stream or a future, the macro declares a private interface with
+//! one method, and implements that for a [`Confined`] box.
+
+mod pointer;
+#[cfg(feature = "futures")]
+pub mod stream;
+
+use std::mem::forget;
+
+pub use pointer::{DynEntries, Lent, Pointer, absent, share_boxed, share_counted};
+
+use crate::plugin::boundary::instance::this_thread;
+
+/// A value that is only reached through `&mut`, and only on its own thread if it is not `Send`.
+pub struct Confined<T> {
+    value: Option<T>,
+    thread: Option<usize>,
+}
+
+// SAFETY: a value that is not `Send` is neither used nor dropped on any other thread.
+unsafe impl<T> Send for Confined<T> {}
+// SAFETY: a shared reference gives no access to the value.
+unsafe impl<T> Sync for Confined<T> {}
+
+impl<T> Confined<T> {
+    pub fn sendable(value: T) -> Self
+    where
+        T: Send,
+    {
+        Self { value: Some(value), thread: None }
+    }
+
+    /// The receiver's box is not `Send` either, so in Rust it stays on this thread.
+    pub fn local(value: T) -> Self {
+        Self { value: Some(value), thread: Some(this_thread::id()) }
+    }
+
+    fn is_reachable(&self) -> bool {
+        self.thread.is_none_or(|thread| thread == this_thread::id())
+    }
+
+    pub fn get(&mut self) -> &mut T {
+        assert!(self.is_reachable(), "a box that is not `Send` was used on another thread");
+        self.value.as_mut().expect("an `FnOnce` or a future was used twice")
+    }
+
+    pub fn take(&mut self) -> T {
+        self.get();
+        self.value.take().expect("`get` found it")
+    }
+}
+
+impl<T> Drop for Confined<T> {
+    fn drop(&mut self) {
+        if !self.is_reachable() {
+            forget(self.value.take());
+        }
+    }
+}

@@ -1,0 +1,169 @@
+//! The insides of a proxy: a value that implements an interface's trait by calling an object.
+//!
+//! A proxy is what [`Handle::proxy`] returns, what a `dyn Trait` is on the receiving side, and the
+//! `self` of a default body that runs for an older version. The macro declares one type of proxy for
+//! each interface without supertraits, and the interfaces that extend it use the same type. A type
+//! of this crate would not do, since it would collide with users' blanket impls.
+//!
+//! User code can name that type, and reach its field. So nothing here gives safe code a handle.
+
+use std::any::{Any, TypeId};
+use std::collections::BTreeSet;
+use std::ffi::c_void;
+use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::sync::{Mutex, PoisonError};
+use std::{fmt, ptr};
+
+use super::Handle;
+use super::caller::Caller;
+use super::error::{CallError, or_panic, or_unwind};
+use crate::plugin::abi::Function;
+use crate::plugin::boundary::interface::{Interface, InterfaceInfo};
+use crate::plugin::boundary::shared::{self, Reference};
+
+/// Implemented by each type of proxy, whose only field is a [`Forwarder`].
+pub trait Proxy: Send + Sync + 'static {
+    fn __new(forwarder: Forwarder) -> Self;
+    fn __forwarder(&self) -> &Forwarder;
+    fn __forwarder_mut(&mut self) -> &mut Forwarder;
+}
+
+pub struct Forwarder {
+    interface: &'static InterfaceInfo,
+    /// For the methods that `interface` declares itself.
+    own: Caller,
+    /// For the methods of any other interface, which it finds by their keys.
+    by_key: Caller,
+    /// Whether it serves one call, which takes the proxy's failures as its own.
+    is_inside_call: bool,
+    /// The only address at which it works, if it stands for a borrow that it must not outlive.
+    home: Option<usize>,
+    pub copies: Copies,
+}
+
+// As for a handle.
+impl UnwindSafe for Forwarder {}
+impl RefUnwindSafe for Forwarder {}
+
+impl Forwarder {
+    pub(super) fn new<I: Interface + ?Sized>(handle: Handle<I>, is_inside_call: bool) -> Self {
+        const NO_INTERFACE: &InterfaceInfo =
+            &InterfaceInfo { name: "", id: TypeId::of::<()>(), description: &[], methods: &[] };
+        let by_key = Caller::new(handle.caller.reference.clone(), NO_INTERFACE);
+        let (own, copies) = (handle.caller, Copies::new());
+        Self { interface: I::INFO, own, by_key, is_inside_call, home: None, copies }
+    }
+
+    /// From now on, it works only where it is. `Any` and `mem::swap` could move it elsewhere.
+    pub(super) fn stay_here(&mut self) {
+        self.home = Some(ptr::from_ref(self).addr());
+    }
+
+    #[inline]
+    pub fn methods<I: Interface + ?Sized>(&self) -> &I::Methods {
+        let is_home = self.home.is_none_or(|home| home == ptr::from_ref(self).addr());
+        assert!(is_home, "an object that was lent for a call has been moved out of it");
+        let caller = if self.interface.id == I::INFO.id { &self.own } else { &self.by_key };
+        // SAFETY: `#[interface]` makes `Methods` a transparent wrapper of a `Caller`. This one was
+        // made for `I`, or else it has no direct path, and so checks each method's key.
+        unsafe { &*ptr::from_ref(caller).cast() }
+    }
+
+    /// Frees the copies. No result can still borrow one, since `self` is borrowed exclusively.
+    #[inline]
+    pub fn free_copies(&mut self) {
+        self.copies = Copies::new();
+    }
+
+    /// A trait's method has no way to return a failed call, so that unwinds.
+    #[inline]
+    pub fn unwrap<T>(&self, result: Result<T, CallError>) -> T {
+        if self.is_inside_call { or_unwind(result) } else { or_panic(result) }
+    }
+}
+
+impl fmt::Debug for Forwarder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Proxy<dyn {}>({:?})", self.interface.name, self.own.reference.name())
+    }
+}
+
+/// The object that a default body runs for, which is borrowed for that call.
+pub struct Older(Reference);
+
+impl Older {
+    /// # Safety
+    ///
+    /// `this` is the address of an `Object` that lives until the result is dropped.
+    pub unsafe fn new(this: *mut c_void) -> Self {
+        // SAFETY: the caller's promise, and `drop` sees to it that no other reference is left.
+        Self(unsafe { shared::borrow(*this.cast()) })
+    }
+
+    /// Puts the body's `self` in `place`, which must be dropped first.
+    ///
+    /// It works only there, since this value is never dropped if the call's future is forgotten.
+    pub fn proxy<'a, I: Interface + ?Sized, P: Proxy>(
+        &self,
+        place: &'a mut Option<P>,
+    ) -> &'a mut P {
+        let forwarder = Forwarder::new(Handle::<I>::from_reference(self.0.clone()), true);
+        let proxy = place.insert(P::__new(forwarder));
+        proxy.__forwarder_mut().stay_here();
+        proxy
+    }
+}
+
+impl Drop for Older {
+    fn drop(&mut self) {
+        // SAFETY: the reference came from `shared::borrow`.
+        if !unsafe { shared::is_last_borrow(&self.0) } {
+            // Only an async body that swaps its `&mut self` away through `Any` gets here.
+            eprintln!("objsys: a default body has kept its `self` past the end of its call");
+            std::process::abort();
+        }
+    }
+}
+
+/// The raw functions that run an interface's default bodies. The macro hides this constant with its
+/// own if the interface has a proxy.
+pub trait NoFallbacks {
+    const FALLBACKS: &[Option<Function>] = &[];
+}
+
+impl<T> NoFallbacks for T {}
+
+/// Keeps one copy of each result that a proxy has to return by reference.
+pub struct Copies(Mutex<(BTreeSet<String>, Values)>);
+
+type Values = Vec<Box<dyn Any + Send + Sync>>;
+
+/// For the results that must outlive their proxy.
+pub static STATIC_COPIES: Copies = Copies::new();
+
+impl Copies {
+    const fn new() -> Self {
+        Self(Mutex::new((BTreeSet::new(), Vec::new())))
+    }
+
+    pub fn text(&self, text: String) -> &str {
+        let texts = &mut self.0.lock().unwrap_or_else(PoisonError::into_inner).0;
+        if !texts.contains(&text) {
+            texts.insert(text.clone());
+        }
+        // SAFETY: a string's bytes stay in place and unchanged until the set is dropped.
+        unsafe { &*ptr::from_ref(texts.get(&text).expect("it is in the set").as_str()) }
+    }
+
+    pub fn slice<T: Eq + Send + Sync + 'static>(&self, items: Vec<T>) -> &[T] {
+        let slices = &mut self.0.lock().unwrap_or_else(PoisonError::into_inner).1;
+        let known = slices.iter().position(|kept| kept.downcast_ref() == Some(&items));
+        let index = known.unwrap_or_else(|| {
+            slices.push(Box::new(items));
+            slices.len() - 1
+        });
+        let kept: &Vec<T> = slices[index].downcast_ref().expect("it has this type");
+        // SAFETY: a vector's items stay in place and unchanged until the list is dropped.
+        unsafe { &*ptr::from_ref(kept.as_slice()) }
+    }
+}

@@ -1,0 +1,142 @@
+//! Supertraits, objects with several interfaces, borrowed results, and proxies.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use objsys::{Error, Handle, HostClass, Registry};
+use objsys_tests::plugin;
+
+use super::classes::Page;
+use super::interface::{Document, Ledger, Named, Sink, Source};
+use super::load;
+use crate::support::finish;
+
+#[test]
+fn a_handle_has_the_methods_of_every_supertrait() {
+    let (_registry, page) = load::<dyn Document>();
+    page.write("hello").unwrap();
+    assert_eq!((page.length(), page.width()), (Ok(5), Ok(80)));
+    assert_eq!((page.read(), page.title()), (Ok("hello".into()), Ok("the page".into())));
+    let pinned = Handle::pin(&page);
+    pinned.write("!").unwrap();
+    assert_eq!((pinned.length(), pinned.name()), (Ok(6), Ok("page".into())));
+}
+
+#[test]
+fn a_borrowed_result_arrives_as_an_owned_copy() {
+    let (registry, page) = load::<dyn Document>();
+    assert_eq!(page.bytes(), Ok(None));
+    page.write("hi").unwrap();
+    let results = (page.name(), page.keywords(), page.bytes(), finish(page.read_later()));
+    assert_eq!(page.longer("a", "bc"), Ok(Ok("bc".to_owned())));
+    assert_eq!(page.longer("a", "b"), Ok(Err("a tie".to_owned())));
+    registry.unload("it").unwrap().wait(objsys_tests::PATIENCE).unwrap();
+    let keywords = vec!["plain".to_owned(), "text".to_owned()];
+    assert_eq!(
+        results,
+        (Ok("page".into()), Ok(keywords), Ok(Some(b"hi".to_vec())), Ok("hi".into()))
+    );
+}
+
+#[test]
+fn each_interface_has_its_own_handle_to_one_instance_through_swaps() {
+    let (registry, page) = load::<dyn Document>();
+    let sink = registry.get::<dyn Sink>("it").unwrap();
+    let source = Handle::upcast::<dyn Source>(&page);
+    sink.write("old").unwrap();
+    assert_eq!(source.read().unwrap(), "old");
+
+    registry.swap("it", HostClass::new::<dyn Document>(|| Page("new".into()))).unwrap();
+    sink.write("er").unwrap();
+    assert_eq!((source.read().unwrap(), page.length()), ("newer".into(), Ok(5)));
+    assert_eq!(Handle::upcast::<dyn Named>(&sink).name().unwrap(), "page");
+
+    let narrower = registry.swap("it", HostClass::new::<dyn Source>(Page::default));
+    assert!(matches!(narrower, Err(Error::Interface { .. })), "{narrower:?}");
+    assert!(matches!(registry.get::<dyn Ledger>("it"), Err(Error::Interface { .. })));
+}
+
+#[test]
+fn a_class_can_be_loaded_as_a_supertrait_of_its_interface() {
+    let registry = Registry::new();
+    let sink = registry.load::<dyn Sink>("it", plugin("methods")).unwrap();
+    assert_eq!((sink.write("x"), sink.title()), (Ok(()), Ok("the page".into())));
+    // A later version need not be a `Source`, so nobody may count on that.
+    assert!(matches!(registry.get::<dyn Source>("it"), Err(Error::Interface { .. })));
+}
+
+#[test]
+fn a_changed_supertrait_is_refused() {
+    #[objsys::interface]
+    trait Named {
+        fn name(&self) -> u32;
+    }
+    #[objsys::interface]
+    trait Sink: Named {
+        fn write(&mut self, text: &str);
+    }
+    let error = Registry::new().load::<dyn Sink>("it", plugin("methods")).unwrap_err();
+    assert!(error.to_string().contains("method `name` of `Sink` differs"), "{error}");
+}
+
+#[test]
+fn a_proxy_serves_code_that_is_written_against_the_trait() {
+    fn generic(document: &mut impl Document) -> (&'static str, &str) {
+        document.write("text");
+        (document.name(), document.read())
+    }
+    let (registry, page) = load::<dyn Document>();
+    let mut proxy = Handle::proxy(&page);
+    assert_eq!(generic(&mut proxy), ("page", "text"));
+    assert_eq!(finish(proxy.read_later()), "text");
+    assert_eq!((proxy.keywords(), proxy.bytes()), (&["plain", "text"][..], Some(&b"text"[..])));
+    assert!(std::ptr::eq(proxy.name(), proxy.name()) && std::ptr::eq(proxy.read(), proxy.read()));
+
+    let boxed: Box<dyn Document> = Box::new(proxy);
+    assert_eq!(format!("{boxed:?} {}", boxed.length()), r#"Proxy<dyn Document>("it") 4"#);
+    registry.unload("it").unwrap();
+    let panic = catch_unwind(AssertUnwindSafe(|| boxed.length())).unwrap_err();
+    assert_eq!(
+        panic.downcast_ref::<String>().unwrap(),
+        "cannot call `length`: object `it` is unloaded"
+    );
+}
+
+#[test]
+fn interfaces_with_no_common_root_combine() {
+    #[objsys::interface]
+    trait Text {
+        fn text(&self) -> String;
+    }
+    #[objsys::interface]
+    trait Both: Text + Sink {
+        fn both(&self) -> String {
+            self.text() + self.name()
+        }
+    }
+    impl Text for Page {
+        fn text(&self) -> String {
+            self.0.clone()
+        }
+    }
+    impl Both for Page {}
+
+    let registry = Registry::new();
+    let page = registry.register::<dyn Both>("it", Page::default()).unwrap();
+    registry.get::<dyn Sink>("it").unwrap().write("a ").unwrap();
+    assert_eq!(registry.get::<dyn Text>("it").unwrap().text().unwrap(), "a ");
+    assert_eq!(page.both().unwrap(), "a page");
+}
+
+#[test]
+fn the_proxy_does_not_collide_with_a_blanket_impl() {
+    #[objsys::interface]
+    trait Text {
+        fn text(&self) -> String;
+    }
+    impl<T: std::fmt::Debug + Send + Sync> Text for T {
+        fn text(&self) -> String {
+            format!("{self:?}")
+        }
+    }
+    assert_eq!(Handle::proxy(&Handle::<dyn Text>::new(Some(1))).text(), "Some(1)");
+}
