@@ -5,6 +5,7 @@ mod call;
 mod defer;
 mod grace;
 mod leftovers;
+mod methods;
 mod redis;
 mod routes;
 mod server;
@@ -29,6 +30,7 @@ pub struct Suite {
 pub const ALL: &[Suite] = &[
     call::SUITE,
     values::SUITE,
+    methods::SUITE,
     swaps::SUITE,
     busy::SUITE,
     state::SUITE,
