@@ -13,8 +13,8 @@ use crate::report::{Report, duration};
 
 pub const OFFSETS: usize = 4;
 pub const METHOD: &str = "Each loop is compiled at four code offsets, 16 bytes apart. A time is \
-    the mean over those of the median of 31 samples, which the contenders take in turn.";
-const ROUNDS: usize = 31;
+    the mean over those of the median of 15 samples, which the contenders take in turn.";
+const ROUNDS: usize = 15;
 const SAMPLE: Duration = Duration::from_millis(1);
 
 /// For a loop's threads to share, with a cache line to itself.

@@ -5,6 +5,7 @@
 mod instructions;
 mod loops;
 mod measure;
+mod merge;
 mod plot;
 mod report;
 mod soak;
@@ -13,17 +14,20 @@ mod sys;
 mod urcu;
 mod workload;
 
-use std::path::Path;
-use std::{env, process};
+use std::path::{Path, PathBuf};
+use std::{env, fs, process};
 
 use anyhow::{Context, Result, ensure};
 use clap::Parser;
 use clap::builder::{PossibleValue, PossibleValuesParser};
 
 use report::Report;
+use suites::Suite;
 
 /// The targets are stated for this many CPUs.
 const CPUS: usize = 2;
+/// How often a suite is run for its page, unless it repeats its measurements by itself.
+const RUNS: usize = 5;
 
 #[derive(Parser)]
 #[command(about, args_conflicts_with_subcommands = true)]
@@ -38,6 +42,12 @@ struct Arguments {
     /// Also store the tables and plots in docs/figures.
     #[arg(long, global = true)]
     write: bool,
+    /// Run each suite only once.
+    #[arg(long, conflicts_with = "write")]
+    quick: bool,
+    /// Make one run of one suite in this process, and store its page in this folder.
+    #[arg(long, hide = true)]
+    into: Option<PathBuf>,
     /// Run one probe and print its result: see `measure::in_fresh_process`.
     #[arg(long, hide = true, requires = "size")]
     probe: Option<String>,
@@ -63,30 +73,54 @@ fn main() -> Result<()> {
 
     let hardware = sys::hardware(sys::confine(CPUS)?);
     let figures = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../docs/figures");
-    let store = |report: &Report| {
-        if arguments.write { report.write(&figures) } else { Ok(()) }
-    };
+    let figures = arguments.write.then_some(figures.as_path());
     if let Some(Command::Soak(settings)) = &arguments.command {
-        return store(&soak::run(settings, &hardware)?);
+        let report = soak::run(settings, &hardware)?;
+        return figures.map_or(Ok(()), |folder| report.write(folder));
     }
     let chosen = |name| arguments.suites.is_empty() || arguments.suites.iter().any(|n| n == name);
-    let chosen: Vec<_> = suites::ALL.iter().filter(|suite| chosen(suite.name)).collect();
-    if let [suite] = chosen[..] {
-        let mut report = Report::new(suite.name, suite.title, suite.name, &hardware);
-        let (result, stolen) = sys::stolen_during(|| (suite.run)(&mut report))?;
-        result?;
-        report.text(&format!("The hypervisor took {:.1}% of the CPUs' time.", 100.0 * stolen));
-        return store(&report);
-    }
-
-    // Each suite gets a process, so that none inherits another's heap or threads.
     let mut failed = Vec::new();
-    for suite in chosen {
-        let mut child = process::Command::new(env::current_exe()?);
-        if !child.arg(suite.name).args(arguments.write.then_some("--write")).status()?.success() {
-            failed.push(suite.name);
+    for suite in suites::ALL.iter().filter(|suite| chosen(suite.name)) {
+        if let Some(folder) = &arguments.into {
+            let mut report = Report::new(suite.name, suite.title, suite.name, &hardware);
+            return (suite.run)(&mut report).and_then(|()| report.write(folder));
+        }
+        let is_repeated = suites::REPEATED.contains(&suite.name) && !arguments.quick;
+        if let Err(error) = run(suite, if is_repeated { RUNS } else { 1 }, figures) {
+            failed.push(format!("{}: {error}", suite.name));
         }
     }
-    ensure!(failed.is_empty(), "these suites could not run: {}", failed.join(", "));
+    ensure!(failed.is_empty(), "these suites could not run: {}", failed.join("; "));
+    Ok(())
+}
+
+/// Each run gets a process, so that none inherits another's heap or threads.
+fn run(suite: &Suite, runs: usize, figures: Option<&Path>) -> Result<()> {
+    let (folder, file) = (tempfile::tempdir()?, format!("{}.md", suite.name));
+    let one_run = |run: usize| {
+        let into = folder.path().join(run.to_string());
+        let mut child = process::Command::new(env::current_exe()?);
+        let status = child.args([suite.name, "--into"]).arg(&into).status()?;
+        ensure!(status.success(), "{status}");
+        Ok(fs::read_to_string(into.join(&file))?)
+    };
+    let (pages, stolen) = sys::stolen_during(|| (0..runs).map(one_run).collect::<Result<Vec<_>>>())?;
+    let mut page = merge::pages(&pages?)?;
+    if runs > 1 {
+        page += &format!(
+            "\nEach figure in a table is the median of {runs} runs in separate processes, with \
+             their range. Plots, and counts in the text, are of the first run.\n"
+        );
+        println!("{page}");
+    }
+    let stolen = format!("\nThe hypervisor took {:.1}% of the CPUs' time.\n", 100.0 * stolen);
+    println!("{stolen}");
+    if let Some(figures) = figures {
+        for entry in fs::read_dir(folder.path().join("0"))? {
+            let entry = entry?;
+            fs::copy(entry.path(), figures.join(entry.file_name()))?;
+        }
+        fs::write(figures.join(file), page + &stolen)?;
+    }
     Ok(())
 }

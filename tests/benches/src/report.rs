@@ -42,17 +42,7 @@ impl Report {
             vec!["---".into(); header.len()],
         ];
         lines.extend_from_slice(rows);
-        let width = |column: usize| {
-            lines.iter().map(|line| line[column].chars().count()).max().unwrap_or(0)
-        };
-        let render = |line: &Vec<String>| {
-            let cells = line
-                .iter()
-                .enumerate()
-                .map(|(column, cell)| format!("| {cell:0$} ", width(column)));
-            cells.collect::<String>() + "|"
-        };
-        self.text(&lines.iter().map(render).collect::<Vec<_>>().join("\n"));
+        self.text(&render_table(&lines));
     }
 
     /// A table of ratios, each beside its target.
@@ -77,6 +67,16 @@ impl Report {
         }
         Ok(fs::write(folder.join(format!("{}.md", self.name)), &self.markdown)?)
     }
+}
+
+/// Lines of cells as Markdown, with the columns aligned.
+pub fn render_table(lines: &[Vec<String>]) -> String {
+    let width = |column: usize| lines.iter().map(|it| it[column].chars().count()).max().unwrap_or(0);
+    let render = |line: &Vec<String>| {
+        let cells = line.iter().enumerate();
+        String::from_iter(cells.map(|(column, cell)| format!("| {cell:0$} ", width(column)))) + "|"
+    };
+    Vec::from_iter(lines.iter().map(render)).join("\n")
 }
 
 /// A bound on a ratio.

@@ -4,6 +4,7 @@ mod busy;
 mod call;
 mod defer;
 mod grace;
+mod kinds;
 mod leftovers;
 mod methods;
 mod redis;
@@ -29,6 +30,7 @@ pub struct Suite {
 
 pub const ALL: &[Suite] = &[
     call::SUITE,
+    kinds::SUITE,
     values::SUITE,
     methods::SUITE,
     swaps::SUITE,
@@ -44,6 +46,10 @@ pub const ALL: &[Suite] = &[
     unloading::SUITE,
     leftovers::SUITE,
 ];
+
+/// The suites whose pages are made from several runs. The others repeat each measurement themselves.
+pub const REPEATED: &[&str] =
+    &["call", "values", "kinds", "swaps", "server", "grace", "routes", "slots", "unloading"];
 
 pub const PROBES: &[Probe] = &[
     call::COUNTED,

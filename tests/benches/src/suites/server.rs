@@ -30,7 +30,7 @@ use crate::sys;
 pub const SUITE: Suite =
     Suite { name: "server", title: "A web server whose handler is swapped", run };
 
-const ROUNDS: usize = 11;
+const ROUNDS: usize = 5;
 /// Each run of `wrk` lasts a second, which is this many ticks.
 const TICKS: u32 = 10;
 

@@ -140,10 +140,8 @@ fn soak(report: &mut Report) -> Result<()> {
     );
     let growth = (after.resident - before.resident) / f64::from(SWAPS);
     let verdict = if growth <= GROWTH_TARGET { "met" } else { "**missed**" };
-    report.text(&format!(
-        "Resident memory grew by {} KiB a swap. The target is at most 4 KiB: {verdict}.",
-        figure(growth / 1024.0)
-    ));
+    let row = vec![figure(growth / 1024.0) + " KiB", format!("at most 4 KiB: {verdict}")];
+    report.table(&["Resident memory gained in a swap", "Target"], &[row]);
     Ok(())
 }
 

@@ -1,23 +1,20 @@
-//! What arguments, results and the other kinds of method cost.
+//! What arguments, results and disabled log events cost.
 
 use std::hint::black_box;
-use std::pin::pin;
-use std::task::{Context, Poll, Waker};
 
 use anyhow::Result;
-use arc_swap::ArcSwap;
 use objsys::{Handle, Registry};
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::reload;
 
 use super::Suite;
-use crate::loops::{self, Loop, looped, shared};
-use crate::report::{Report, Target, duration};
-use crate::workload::{self, Next, Trivial, Workload};
+use crate::loops::{self, Loop, looped};
+use crate::report::{Report, Target, duration, ratio};
+use crate::workload::{self, Trivial, Workload};
 
 pub const SUITE: Suite =
-    Suite { name: "values", title: "Values, logging, and blocking and async calls", run };
+    Suite { name: "values", title: "Values and logging", run };
 
 /// Times that should be equal may differ by this much from noise alone.
 const SAME: Target = Target::AtMost(1.05);
@@ -29,8 +26,7 @@ fn run(report: &mut Report) -> Result<()> {
     let handle = workload::load(&registry)?;
     borrowing(report, &handle);
     returning(report, &handle);
-    logging(report, &handle)?;
-    kinds(report, &handle)
+    logging(report, &handle)
 }
 
 fn borrowing(report: &mut Report, handle: &Handle<dyn Workload>) {
@@ -116,38 +112,13 @@ fn logging(report: &mut Report, handle: &Handle<dyn Workload>) -> Result<()> {
         ("its target", info.with_target("elsewhere", LevelFilter::TRACE)),
     ] {
         filter.reload(targets)?;
-        let cells = loops::compare(1, &loops).into_iter().map(|it| duration(it.mean));
-        rows.push([by.into()].into_iter().chain(cells).collect());
+        let times = loops::compare(1, &loops);
+        let cells = times.iter().map(|it| duration(it.mean));
+        let against = ratio(times[2].mean / times[1].mean);
+        rows.push([by.into()].into_iter().chain(cells).chain([against]).collect());
     }
-    report.table(&["Disabled by", "A call with no event", "With `tracing`", "With `log`"], &rows);
-    // The subscriber cannot be removed, so it is made to want nothing from the later suites.
-    Ok(filter.reload(Targets::new())?)
-}
-
-fn at_once<T>(future: impl Future<Output = T>) -> T {
-    match pin!(future).poll(&mut Context::from_waker(Waker::noop())) {
-        Poll::Ready(value) => value,
-        Poll::Pending => panic!("the method waits for nothing"),
-    }
-}
-
-fn kinds(report: &mut Report, handle: &Handle<dyn Workload>) -> Result<()> {
-    report.section(
-        "Kinds of method",
-        "Each returns its argument plus one. The async one is ready at its first poll.",
-    );
-    let arc_swap = shared(ArcSwap::from_pointee(Next::find()?.0));
-    let [short, blocking, later] = [(); 3].map(|()| handle.clone());
-    let loops = [
-        looped!("blocking", |n| blocking.next_blocking(n).unwrap()),
-        looped!("`ArcSwap::load_full`", |n| arc_swap.load_full().call(n)),
-        looped!("short", |n| short.next(n).unwrap()),
-        looped!("async", |n| at_once(later.next_async(n)).unwrap()),
-    ];
-    let times = loops::tabulate(report, &loops);
-    report.targets(times.iter().zip(["one thread", "two threads"]).map(|(times, threads)| {
-        let what = format!("blocking against `ArcSwap::load_full`, {threads}");
-        (what, times[0] / times[1], Target::AtMost(1.0))
-    }));
+    let header =
+        ["Disabled by", "A call with no event", "With `tracing`", "With `log`", "`log` to `tracing`"];
+    report.table(&header, &rows);
     Ok(())
 }

@@ -51,6 +51,11 @@ fn field(file: &str, name: &str) -> Option<String> {
 
 pub fn hardware(cpus: usize) -> String {
     let model = field("/proc/cpuinfo", "model name").unwrap_or(std::env::consts::ARCH.into());
+    // A hypervisor may hide all but the brand.
+    let model = match ["cpu family", "model\t"].map(|name| field("/proc/cpuinfo", name)) {
+        [Some(family), Some(number)] => format!("{model}, family {family}, model {number}"),
+        _ => model,
+    };
     let virtualised =
         field("/proc/cpuinfo", "flags").is_some_and(|flags| flags.contains("hypervisor"));
     let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();

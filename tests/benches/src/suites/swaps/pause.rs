@@ -164,10 +164,8 @@ pub fn run(report: &mut Report) -> Result<()> {
 
         let [swap, reload, stateless, nothing] = &mut samples;
         let noise = percentile(&mut nothing.of_all, 99) / percentile(&mut reload.of_all, 99);
-        report.text(&format!(
-            "At the 99th percentile, the machine's own gap is {} a reload's.",
-            ratio(noise)
-        ));
+        let what = "The machine's own gap against a reload's, 99th percentile";
+        report.table(&["Ratio", "Measured"], &[vec![what.into(), ratio(noise)]]);
         ensure!(
             stateless.reported.iter().all(|&pause| pause == 0.0),
             "a swap without state held callers back"
