@@ -229,6 +229,7 @@ typedef struct objsys_cpus {
     size_t size;
     uint32_t (*current)(void);  /* The CPU that this thread was on a moment ago. */
     uint32_t (*possible)(void); /* One more than the highest number that a CPU can have. */
+    int32_t (*rseq_offset)(void); /* From the thread pointer to its `struct rseq`, or 0. */
 } objsys_cpus;
 
 /* [the opening thread; attach] The plugin defines this. Returning null fails the open. */

@@ -2,11 +2,11 @@
 
 use std::sync::OnceLock;
 
-use generations::__private::{current_cpu, possible_cpus};
+use generations::__private::{CpuWord, current_cpu, possible_cpus};
 
 use crate::plugin::cpu::Cpus;
 
-pub static TABLE: Cpus = Cpus { size: size_of::<Cpus>(), current, possible };
+pub static TABLE: Cpus = Cpus { size: size_of::<Cpus>(), current, possible, rseq_offset };
 
 extern "C" fn current() -> u32 {
     current_cpu() as u32
@@ -16,4 +16,9 @@ extern "C" fn possible() -> u32 {
     // Counting them reads a file.
     static POSSIBLE: OnceLock<u32> = OnceLock::new();
     *POSSIBLE.get_or_init(|| possible_cpus() as u32)
+}
+
+extern "C" fn rseq_offset() -> i32 {
+    static OFFSET: OnceLock<i32> = OnceLock::new();
+    *OFFSET.get_or_init(|| CpuWord::find().map_or(0, CpuWord::offset))
 }

@@ -3,14 +3,36 @@
 //! This is the only import that runs from that wing to this one. A build without a host has
 //! `../shortcut.rs` in its place.
 
-pub use crate::host::object::Direct;
+use crate::host::object::slot_of;
+pub use crate::host::object::{Direct, DirectHold};
+use crate::plugin::abi::Object;
 use crate::plugin::abi::store::Stores;
+use crate::plugin::boundary::failure::Failure;
+use crate::plugin::boundary::interface::MethodInfo;
+use crate::plugin::boundary::shared::{Body, Maker, Reference};
 use crate::plugin::cpu::Cpus;
 
 pub const CPUS: Option<&Cpus> = Some(&crate::host::cpus::TABLE);
 pub const STORES: Option<Stores> = Some(crate::host::store::TABLE);
 
 /// Counts an object of the host's own for the version whose method is making it.
-pub fn count_new_object() -> Option<Box<dyn Send + Sync>> {
+pub fn count_new_object() -> Option<Box<dyn Maker>> {
     Some(Box::new(crate::host::object::HandedOutObject::new(false)?))
+}
+
+/// [`Reference::call`], which reaches this host's own objects with two indirect calls fewer.
+#[inline]
+pub fn call<R>(
+    reference: &Reference,
+    method: &MethodInfo,
+    body: impl FnMut(&Object) -> Result<R, Failure>,
+) -> Result<R, Failure> {
+    match slot_of(reference) {
+        Some(slot) => {
+            let mut body = Body::new(body);
+            slot.call(method.name, method.kind, |object| body.run(object))?;
+            body.last_result()
+        }
+        None => reference.call(method.name, method.kind, body),
+    }
 }

@@ -1,10 +1,11 @@
 //! Where a thread runs. Only a host asks the operating system; a plugin asks its host.
 
 use std::cell::Cell;
-use std::num::NonZeroUsize;
 use std::sync::OnceLock;
-use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicI32, AtomicU32};
+
+use generations::__private::CpuWord;
 
 use crate::plugin::abi::table::Table;
 use crate::plugin::boundary::link;
@@ -21,17 +22,32 @@ pub struct Cpus {
     pub current: extern "C" fn() -> u32,
     /// One more than the highest number that a CPU of this machine can have.
     pub possible: extern "C" fn() -> u32,
+    /// Where each thread's `struct rseq` is from its thread pointer, or 0 if it has none.
+    pub rseq_offset: extern "C" fn() -> i32,
 }
 
 // SAFETY: it is `repr(C)`, and begins with its size. All of its fields are required.
 unsafe impl Table for Cpus {
-    const REQUIRED: usize = 3 * size_of::<usize>();
+    const REQUIRED: usize = 4 * size_of::<usize>();
 }
 
 /// The CPU that this thread was on a moment ago. Any number is correct, if slower.
 #[inline]
 pub fn current() -> u32 {
-    (cpus().current)()
+    /// The host's `rseq_offset`, once it has been asked. It guards no data.
+    static OFFSET: AtomicI32 = AtomicI32::new(0);
+    #[inline(never)]
+    fn ask_host() -> u32 {
+        let cpus = cpus();
+        let offset = (cpus.rseq_offset)();
+        if offset != 0 {
+            OFFSET.store(offset, Relaxed);
+        }
+        (cpus.current)()
+    }
+    // SAFETY: it is 0, or else the host has vouched for it.
+    unsafe { CpuWord::from_offset(OFFSET.load(Relaxed)) }
+        .map_or_else(ask_host, |it| it.read() as u32)
 }
 
 /// How many CPUs the machine can have.
@@ -48,8 +64,16 @@ fn cpus() -> &'static Cpus {
 }
 
 /// For an older host, or none: threads are dealt out in turn, as if each stayed on one CPU.
-const BY_THREAD: Cpus =
-    Cpus { size: size_of::<Cpus>(), current: number_of_thread, possible: parallelism };
+const BY_THREAD: Cpus = Cpus {
+    size: size_of::<Cpus>(),
+    current: number_of_thread,
+    possible: assumed_cpus,
+    rseq_offset: no_offset,
+};
+
+extern "C" fn no_offset() -> i32 {
+    0
+}
 
 extern "C" fn number_of_thread() -> u32 {
     static THREADS: AtomicU32 = AtomicU32::new(0);
@@ -58,23 +82,23 @@ extern "C" fn number_of_thread() -> u32 {
         static NUMBER: Cell<Option<u32>> = const { Cell::new(None) };
     }
     NUMBER.get().unwrap_or_else(|| {
-        let number = THREADS.fetch_add(1, Relaxed) % parallelism();
+        let number = THREADS.fetch_add(1, Relaxed) % assumed_cpus();
         NUMBER.set(Some(number));
         number
     })
 }
 
-extern "C" fn parallelism() -> u32 {
-    static COUNT: OnceLock<u32> = OnceLock::new();
-    *COUNT.get_or_init(|| std::thread::available_parallelism().map_or(1, NonZeroUsize::get) as u32)
+/// The plugin's side cannot ask, so it assumes a machine of ordinary size.
+extern "C" fn assumed_cpus() -> u32 {
+    16
 }
 
 #[test]
 fn without_a_host_each_thread_keeps_one_number_and_all_are_used() {
-    let numbers = (0..parallelism()).map(|_| {
+    let numbers = (0..assumed_cpus()).map(|_| {
         let ask_twice = || [(BY_THREAD.current)(), (BY_THREAD.current)()];
         std::thread::spawn(ask_twice).join().unwrap()
     });
-    let expected = (0..parallelism()).map(|number| [number; 2]);
+    let expected = (0..assumed_cpus()).map(|number| [number; 2]);
     assert_eq!(Vec::from_iter(numbers), Vec::from_iter(expected));
 }

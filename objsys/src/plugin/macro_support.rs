@@ -34,6 +34,7 @@ pub use crate::plugin::handle::proxy::{Forwarder, NoFallbacks, Older, Proxy, STA
 pub mod abi {
     pub use crate::plugin::abi::codec::{ClassCodec, ExtendedClass, config};
     pub use crate::plugin::abi::{
-        Callback, Class, Function, Host, Kind, Method, Outcome, Plugin, Reply, Slice, Vtable,
+        Callback, Class, Function, Host, Kind, Method, Outcome, Plugin, Reply, Slice, TaskSpace,
+        Vtable,
     };
 }

@@ -104,7 +104,8 @@ fn run(suite: &Suite, runs: usize, figures: Option<&Path>) -> Result<()> {
         ensure!(status.success(), "{status}");
         Ok(fs::read_to_string(into.join(&file))?)
     };
-    let (pages, stolen) = sys::stolen_during(|| (0..runs).map(one_run).collect::<Result<Vec<_>>>())?;
+    let (pages, stolen) =
+        sys::stolen_during(|| (0..runs).map(one_run).collect::<Result<Vec<_>>>())?;
     let mut page = merge::pages(&pages?)?;
     if runs > 1 {
         page += &format!(

@@ -71,7 +71,8 @@ impl Report {
 
 /// Lines of cells as Markdown, with the columns aligned.
 pub fn render_table(lines: &[Vec<String>]) -> String {
-    let width = |column: usize| lines.iter().map(|it| it[column].chars().count()).max().unwrap_or(0);
+    let width =
+        |column: usize| lines.iter().map(|it| it[column].chars().count()).max().unwrap_or(0);
     let render = |line: &Vec<String>| {
         let cells = line.iter().enumerate();
         String::from_iter(cells.map(|(column, cell)| format!("| {cell:0$} ", width(column)))) + "|"

@@ -2,6 +2,7 @@
 
 mod bad_input;
 mod contract;
+mod from_plugins;
 mod parked;
 #[path = "../../fixtures/probe/src/interface.rs"]
 mod probe;

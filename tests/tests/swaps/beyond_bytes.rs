@@ -22,6 +22,7 @@ trait Shop {
 #[objsys::interface]
 trait Till {
     fn take(&self, amount: u64);
+    fn open_another(&self) -> Handle<dyn Till>;
 }
 
 struct Takings(Arc<AtomicU64>);
@@ -29,6 +30,10 @@ struct Takings(Arc<AtomicU64>);
 impl Till for Takings {
     fn take(&self, amount: u64) {
         self.0.fetch_add(amount, Relaxed);
+    }
+
+    fn open_another(&self) -> Handle<dyn Till> {
+        Handle::new(Self(self.0.clone()))
     }
 }
 
@@ -145,7 +150,8 @@ fn a_new_configuration_lasts_only_if_its_swap_succeeds() {
 fn the_report_counts_the_live_objects_of_that_version_alone() {
     let (registry, shop) = shop(1);
     let other = registry.load_with::<dyn Shop>("other", kitchen(), &1).unwrap();
-    let _tills = [shop.open_till(), shop.open_till(), other.open_till()];
+    let made_by_a_till = shop.open_till().unwrap().open_another();
+    let _tills = [shop.open_till(), made_by_a_till, other.open_till()];
     drop(shop.open_till());
     assert_eq!(registry.swap("shop", kitchen()).unwrap().live_objects, 2);
     assert_eq!(registry.swap("shop", kitchen()).unwrap().live_objects, 0);

@@ -245,3 +245,12 @@ fn a_plugins_waker_that_the_host_keeps_holds_the_plugin_but_lets_it_stop() {
         assert!(!is_mapped(image));
     });
 }
+
+#[test]
+#[ignore = "needs git's history"]
+fn the_released_plugin_passes_these_tests() {
+    let mut tests = plugin_builder::command(std::env::current_exe().unwrap());
+    let output = tests.arg("futures::").env("VALUES_PLUGIN", plugin_builder::released("values"));
+    let output = output.output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stdout));
+}

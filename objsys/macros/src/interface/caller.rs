@@ -27,7 +27,11 @@ pub fn expand(method: &Method<'_>) -> TokenStream {
         let finish = result.plain_ok(code!(@returns => call.await));
         (
             code!(async),
-            code!(@returns => let call = unsafe { self.0.start(method, #raw_call) }; #finish),
+            code! { @returns =>
+                let mut space = __rt::abi::TaskSpace::EMPTY;
+                let call = unsafe { self.0.start(method, &mut space, #raw_call) };
+                #finish
+            },
         )
     } else {
         let call = code!(@returns => unsafe { self.0.call::<_, { __PINNED }>(method, #raw_call) });

@@ -95,7 +95,7 @@ pub fn shim(
     let sent = result.ty();
     let body = if *kind == Kind::Async {
         code! { @returns =>
-            __rt::spawn::<#sent, _>(async move {
+            __rt::spawn::<#sent, _>(reply, async move {
                 let scope = __rt::Scope::default();
                 let result = {
                     #lifts

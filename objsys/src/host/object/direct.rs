@@ -1,17 +1,19 @@
 //! The call path for an object with no swap under way and no interposer.
 
 use std::hint::{assert_unchecked, cold_path};
-use std::mem::needs_drop;
+use std::mem::{ManuallyDrop, needs_drop};
 use std::ptr::{self, NonNull};
 use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
+use generations::__private::Entrance;
 use generations::{Domain, Guard, Path};
 
 use super::inside::{run_inside, run_inside_short};
 use super::ops::slot_of;
 use super::version::{Hold, Version};
-use crate::plugin::abi::{Function, Object};
+use crate::plugin::abi::direct::{self, DirectPaths, Expected};
+use crate::plugin::abi::{Function, Handle, Object};
 use crate::plugin::boundary::failure::Failure;
 use crate::plugin::boundary::interface::{InterfaceInfo, MethodInfo};
 use crate::plugin::boundary::shared::Reference;
@@ -126,27 +128,57 @@ impl Direct {
         }
     }
 
-    /// Runs `call` under a hold, or returns `None` if the direct path is closed.
-    ///
+    /// Takes a hold for a blocking or an async call, unless the direct path is closed.
+    #[inline(always)]
+    pub fn hold(&self) -> Option<DirectHold> {
+        let _guard = self.enter()?;
+        // SAFETY: under the guard, the route that published the version still counts it.
+        unsafe {
+            // A swap can leave the path open for short calls while its gate sees the long ones.
+            let ungated = |it: &NonNull<Version>| it.as_ref().gate.load(Relaxed) == 0;
+            Some(DirectHold(Hold::new(self.current().filter(ungated)?)))
+        }
+    }
+}
+
+/// A hold on a version that was reached by the direct path.
+pub struct DirectHold(Hold);
+
+impl DirectHold {
     /// # Safety
     ///
-    /// `method` is of the interface given to `new`.
+    /// `method` is of the interface given to [`Direct::new`].
     #[inline(always)]
-    pub unsafe fn blocking<R>(
+    pub unsafe fn run<R>(
         &self,
         method: &MethodInfo,
         call: impl FnOnce(&Object, Option<Function>) -> R,
-    ) -> Option<R> {
-        let guard = self.enter()?;
-        // SAFETY: under the guard, the route that published the version still counts it.
-        let version = unsafe {
-            // A swap can leave the path open for short calls while its gate sees the long ones.
-            let ungated = |it: &NonNull<Version>| it.as_ref().gate.load(Relaxed) == 0;
-            Hold::new(self.current().filter(ungated)?)
-        };
-        drop(guard);
+    ) -> R {
         // SAFETY: the slot binds its versions to `method`'s interface.
-        let function = unsafe { version.function(method) };
-        Some(run_inside(&version, || call(&version.object, function)))
+        let function = unsafe { self.0.function(method) };
+        run_inside(&self.0, || call(&self.0.object, function))
     }
+}
+
+/// The extension that gives plugins the direct path for their short calls.
+pub static DIRECT_PATHS: DirectPaths = DirectPaths { size: size_of::<DirectPaths>(), open };
+
+unsafe extern "C" fn open(
+    handle: *const Handle,
+    expected: *const Expected,
+    path: *mut direct::Path,
+) -> bool {
+    // SAFETY: the ABI lends both, and the reference is not dropped.
+    let (reference, expected) =
+        unsafe { (ManuallyDrop::new(Reference::from_raw(handle)), &*expected) };
+    let found = slot_of(&reference).and_then(|slot| {
+        // A caller that lacks the last few methods can use the table too.
+        let keys = slot.interface.methods.get(..expected.methods)?.iter().map(|it| it.key);
+        (Expected::new(keys) == *expected).then_some(())?;
+        // A version begins with a `Target`.
+        let target = ptr::from_ref(&slot.direct).cast();
+        Some(direct::Path { target, entrance: Entrance::of(&slot.record.runtime.domain)? })
+    });
+    // SAFETY: the caller has the same layout, and so has room for it.
+    found.map(|found| unsafe { path.write(found) }).is_some()
 }

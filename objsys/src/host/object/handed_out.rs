@@ -4,8 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32};
 
-use super::inside::with_innermost;
+use super::inside::{Callee, run_inside_object, with_innermost};
 use super::retired::Counts;
+use crate::plugin::boundary::shared::Maker;
 
 /// There are two batches, so that a swap can wait for the earlier objects while more are made.
 #[derive(Default)]
@@ -19,6 +20,7 @@ pub struct HandedOut {
 pub struct HandedOutObject {
     counts: Arc<Counts>,
     batch: usize,
+    made_by_plugin: bool,
 }
 
 impl HandedOut {
@@ -42,19 +44,31 @@ impl HandedOut {
 }
 
 impl HandedOutObject {
-    /// Counts a new object for the version that this thread is inside.
+    /// Counts a new object for the version that this thread is inside, or whose object it is inside.
     ///
     /// An object that the host makes in a plugin's callback is not the plugin's, nor the other way
     /// round, so the two must be on the same side.
     pub fn new(made_by_plugin: bool) -> Option<Self> {
-        let counts = with_innermost(|version| {
-            (version.code.origin.plugin.is_some() == made_by_plugin)
-                .then(|| version.counts().clone())
+        let (counts, batch) = with_innermost(|callee| match callee {
+            Callee::Version(version) => {
+                let batch = version.handed_out().current.load(Relaxed).into();
+                (version.code.origin.plugin.is_some() == made_by_plugin)
+                    .then(|| (version.counts().clone(), batch))
+            }
+            // In its parent's batch, the count does not reach zero between the two.
+            Callee::Object(parent) => (parent.made_by_plugin == made_by_plugin)
+                .then(|| (parent.counts.clone(), parent.batch)),
         })??;
-        let batch = usize::from(counts.handed_out.current.load(Relaxed));
-        // The call that makes it has a pass or a hold, whose release orders this before `save`.
+        // The call that makes it has a pass, a hold or a counted object, whose release orders this
+        // before `save`.
         counts.handed_out.batches[batch].fetch_add(1, Relaxed);
-        Some(Self { counts, batch })
+        Some(Self { counts, batch, made_by_plugin })
+    }
+}
+
+impl Maker for HandedOutObject {
+    fn run(&self, call: &mut dyn FnMut()) {
+        run_inside_object(self, call);
     }
 }
 

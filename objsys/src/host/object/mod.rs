@@ -23,12 +23,12 @@ mod state;
 mod version;
 
 pub use blueprint::{Blueprint, Code, Functions};
-pub use direct::Direct;
+pub use direct::{DIRECT_PATHS, Direct, DirectHold};
 pub use gate::{Arrival, Gate, Quiet, State as GateState, WaitList, Wakers};
 pub use handed_out::HandedOutObject;
 pub use inside::is_inside;
 pub use interposer::{Call, CallOutcome, Interposer, Refusal};
-pub use ops::{new_slot, reference_to};
+pub use ops::{new_slot, reference_to, slot_of};
 pub use policy::{Bounds, Stage};
 pub use record::ObjectRecord;
 pub use retired::Retired;

@@ -34,6 +34,7 @@ pub fn reference_to(slot: Arc<Slot>) -> Reference {
 }
 
 /// The slot behind a reference, if it is one of this image's.
+#[inline]
 pub fn slot_of(reference: &Reference) -> Option<&Slot> {
     // SAFETY: only slots have these functions, and the reference keeps this one alive.
     ptr::eq(reference.ops(), &OPS).then(|| unsafe { &*reference.as_ptr().cast() })

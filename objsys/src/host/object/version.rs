@@ -1,5 +1,6 @@
 //! One instance of a class, from its construction to its destruction on a worker thread.
 
+use std::mem::offset_of;
 use std::ops::Deref;
 use std::ptr::{self, NonNull};
 use std::sync::atomic::AtomicU64;
@@ -16,6 +17,7 @@ use crate::host::events::EventKind;
 use crate::host::loader::Library;
 use crate::host::wait::lock;
 use crate::host::workers;
+use crate::plugin::abi::direct::Target;
 use crate::plugin::abi::{Creation, Function, Object, Slice, notice};
 use crate::plugin::boundary::failure::{Failure, accept};
 use crate::plugin::boundary::interface::{Interface, InterfaceInfo, MethodInfo};
@@ -39,6 +41,10 @@ pub struct Version {
     /// Whether it has had its last notice. Held during each, so that they come one at a time.
     told_to_retire: Mutex<bool>,
 }
+
+// Plugins see a version as a `Target`.
+const _: () = assert!(offset_of!(Version, object) == offset_of!(Target, object));
+const _: () = assert!(offset_of!(Version, table) == offset_of!(Target, functions));
 
 // SAFETY: the ABI lets any thread call and destroy any instance, and the table is immutable.
 unsafe impl Send for Version {}

@@ -4,15 +4,30 @@ use std::ffi::c_void;
 use std::ptr;
 
 use crate::host::loader::{self, HoldKind, LibraryHold};
-use crate::host::object::HandedOutObject;
+use crate::host::object::{DIRECT_PATHS, HandedOutObject};
 use crate::host::{cpus, logging};
 use crate::plugin::abi::{self, Handle, Host, Object, Slice};
 use crate::plugin::boundary::codec::twin;
-use crate::plugin::boundary::shared;
+use crate::plugin::boundary::shared::{self, Maker};
 use crate::plugin::cpu;
 
 pub static HOST: Host =
     Host { size: size_of::<Host>(), share, hold, release, release_at_thread_exit, extension };
+
+/// The fields are dropped in this order, so a library that is gone has no objects left to count.
+struct PluginMaker {
+    counted: Option<HandedOutObject>,
+    _code: Option<LibraryHold>,
+}
+
+impl Maker for PluginMaker {
+    fn run(&self, call: &mut dyn FnMut()) {
+        match &self.counted {
+            Some(counted) => counted.run(call),
+            None => call(),
+        }
+    }
+}
 
 unsafe extern "C" fn share(object: Object) -> *const Handle {
     // SAFETY: the plugin is making this call, so its vtable is mapped.
@@ -21,9 +36,9 @@ unsafe extern "C" fn share(object: Object) -> *const Handle {
         None => HoldKind::Object,
     };
     let code = loader::hold(object.vtable.cast(), kind);
-    let counted = matches!(kind, HoldKind::Object).then(|| HandedOutObject::new(true));
+    let counted = matches!(kind, HoldKind::Object).then(|| HandedOutObject::new(true)).flatten();
     // SAFETY: the ABI has the plugin give the object up, with a vtable that is in its image.
-    unsafe { shared::adopt(object, Some(Box::new((counted, code)))) }
+    unsafe { shared::adopt(object, Some(Box::new(PluginMaker { counted, _code: code }))) }
 }
 
 extern "C" fn hold(address: *const c_void) -> *mut c_void {
@@ -55,6 +70,7 @@ unsafe extern "C" fn extension(name: Slice) -> *const c_void {
     // SAFETY: the ABI lends the name for the call.
     match str::from_utf8(unsafe { name.items() }) {
         Ok(abi::logging::NAME) => ptr::from_ref(&logging::TABLE).cast(),
+        Ok(abi::direct::NAME) => ptr::from_ref(&DIRECT_PATHS).cast(),
         Ok(cpu::NAME) => ptr::from_ref(&cpus::TABLE).cast(),
         Ok(abi::codec::TWINS) => ptr::from_ref(&twin::TABLE).cast(),
         Ok(abi::store::NAME) => ptr::from_ref(&crate::host::store::TABLE).cast(),

@@ -6,6 +6,8 @@
 
 pub mod codec;
 pub mod describe;
+#[allow(dead_code, reason = "a host and a plugin each use one half")]
+pub mod direct;
 #[allow(dead_code, reason = "a plugin need not log")]
 pub mod logging;
 pub mod shape;
@@ -14,6 +16,7 @@ pub mod store;
 pub mod table;
 
 use std::ffi::c_void;
+use std::mem::MaybeUninit;
 
 /// The ABI version that this crate writes into manifests.
 pub const VERSION: u32 = 1;
@@ -176,6 +179,52 @@ pub struct Task {
     /// `waker` is borrowed, and has one method with the key [`WAKE`].
     pub poll: unsafe extern "C" fn(*mut Task, waker: *const Handle, *mut Reply) -> Outcome,
     pub destroy: unsafe extern "C" fn(*mut Task) -> Outcome,
+}
+
+/// What a caller may pass to an async method as its `reply`, to have it polled at once.
+///
+/// A call that is ready at its first poll then needs no allocation. A method that does not know
+/// this struct ignores it, and returns a task as usual.
+#[repr(C)]
+pub struct FirstPoll {
+    pub reply: *mut Reply,
+    pub waker: *const LentWaker,
+    /// Where the method may keep its task. It lasts as long as that.
+    pub space: *mut TaskSpace,
+    /// The method sets this if its outcome is that of the poll.
+    pub polled: bool,
+    /// The method sets this if the poll left the call pending.
+    pub task: *mut Task,
+}
+
+impl FirstPoll {
+    /// Its address is passed with the lowest bit set, which no real `Reply` has.
+    #[inline]
+    pub fn as_reply(&mut self) -> *mut Reply {
+        std::ptr::from_mut(self).map_addr(|address| address | 1).cast()
+    }
+
+    /// Null unless `reply` came from [`as_reply`](Self::as_reply).
+    #[inline]
+    pub fn from_reply(reply: *mut Reply) -> *mut Self {
+        reply.map_addr(|address| if address & 1 == 1 { address - 1 } else { 0 }).cast()
+    }
+}
+
+/// The head of a waker that lasts only for one poll. Any thread may use it until then.
+#[repr(C)]
+pub struct LentWaker {
+    pub wake: unsafe extern "C" fn(*const LentWaker),
+    /// Returns one reference to a waker that may be kept, or null if there can be none.
+    pub keep: unsafe extern "C" fn(*const LentWaker) -> *const Handle,
+}
+
+/// Room in the caller's own future for the method's.
+#[repr(C, align(16))]
+pub struct TaskSpace(MaybeUninit<[u8; 256]>);
+
+impl TaskSpace {
+    pub const EMPTY: Self = Self(MaybeUninit::uninit());
 }
 
 /// The key of a waker's method, `fn(this, reply)`.

@@ -56,10 +56,12 @@ impl Reference {
         }
     }
 
+    #[inline]
     pub fn as_ptr(&self) -> *const Handle {
         self.0.as_ptr()
     }
 
+    #[inline]
     pub fn ops(&self) -> &'static HandleOps {
         // SAFETY: this reference keeps the handle alive.
         unsafe { self.0.as_ref().ops }
@@ -113,17 +115,43 @@ pub unsafe fn request<R, B: FnMut(&Object) -> Result<R, Failure>>(
         context: *mut c_void,
         object: *const Object,
     ) -> u32 {
-        // SAFETY: the context is the pair below, and the handle passes a protected object.
-        let ((body, result), object) =
-            unsafe { (&mut *context.cast::<(B, Option<Result<R, Failure>>)>(), &*object) };
-        result.insert(body(object)).as_ref().err().map_or(0, Failure::kind)
+        // SAFETY: the context is the body below, and the handle passes a protected object.
+        unsafe { (*context.cast::<Body<B, R>>()).run(&*object) }
     }
-    let mut state: (B, Option<Result<R, Failure>>) = (body, None);
+    let mut body = Body::new(body);
     let method = Slice::new(method.as_bytes());
-    let request = Request { method, kind, body: run::<R, B>, context: (&raw mut state).cast() };
+    let request = Request { method, kind, body: run::<R, B>, context: (&raw mut body).cast() };
     // SAFETY: faults of a handle come from the host, which is always mapped.
     unsafe { accept(submit(&request))? };
-    state.1.unwrap_or_else(|| Err(Failure::new(Fault::FAILED, "the call was not made")))
+    body.last_result()
+}
+
+/// The caller's half of a call, and what it last returned.
+pub struct Body<B, R>(B, Option<Result<R, Failure>>);
+
+impl<R, B: FnMut(&Object) -> Result<R, Failure>> Body<B, R> {
+    #[inline]
+    pub fn new(body: B) -> Self {
+        Self(body, None)
+    }
+
+    /// Returns 0, or the kind of the fault that it met.
+    #[inline]
+    pub fn run(&mut self, object: &Object) -> u32 {
+        self.1.insert(self.0(object)).as_ref().err().map_or(0, Failure::kind)
+    }
+
+    #[inline]
+    pub fn last_result(self) -> Result<R, Failure> {
+        self.1.unwrap_or_else(|| Err(Failure::new(Fault::FAILED, "the call was not made")))
+    }
+}
+
+/// What the host keeps beside an object that has no name. It keeps the object's code mapped, and
+/// counts the object for the version that made it.
+pub trait Maker: Send + Sync {
+    /// Makes a call to the object, so that the objects which that makes are counted too.
+    fn run(&self, call: &mut dyn FnMut());
 }
 
 /// An object that lives until its last reference is dropped.
@@ -132,8 +160,8 @@ struct Shared {
     handle: Handle,
     object: Object,
     owned: bool,
-    /// Keeps the object's code mapped, and counts it for its maker. Dropped after the object is destroyed.
-    _code: Option<Box<dyn Send + Sync>>,
+    /// Dropped after the object is destroyed.
+    maker: Option<Box<dyn Maker>>,
 }
 
 // SAFETY: the ABI lets any thread call and destroy any instance.
@@ -144,7 +172,7 @@ unsafe impl Sync for Shared {}
 impl Drop for Shared {
     fn drop(&mut self) {
         if self.owned {
-            // SAFETY: no reference is left, so no call is running, and `_code` is still held.
+            // SAFETY: no reference is left, so no call is running, and `maker` keeps the code mapped.
             // A panic has been through the panic hook, and there is nobody to return it to.
             _ = unsafe { accept(((*self.object.vtable).destroy)(self.object.this)) };
         }
@@ -155,9 +183,9 @@ impl Drop for Shared {
 ///
 /// # Safety
 ///
-/// Nothing else owns `object`, and its code stays mapped while `code` lives.
-pub unsafe fn adopt(object: Object, code: Option<Box<dyn Send + Sync>>) -> *const Handle {
-    let shared = Shared { handle: Handle { ops: &OPS }, object, owned: true, _code: code };
+/// Nothing else owns `object`, and its code stays mapped while `maker` lives.
+pub unsafe fn adopt(object: Object, maker: Option<Box<dyn Maker>>) -> *const Handle {
+    let shared = Shared { handle: Handle { ops: &OPS }, object, owned: true, maker };
     Arc::into_raw(Arc::new(shared)).cast()
 }
 
@@ -167,7 +195,7 @@ pub unsafe fn adopt(object: Object, code: Option<Box<dyn Send + Sync>>) -> *cons
 ///
 /// `object` is alive during every call through the reference.
 pub unsafe fn borrow(object: Object) -> Reference {
-    let shared = Shared { handle: Handle { ops: &OPS }, object, owned: false, _code: None };
+    let shared = Shared { handle: Handle { ops: &OPS }, object, owned: false, maker: None };
     // SAFETY: the new `Arc`'s one reference is given up.
     unsafe { Reference::from_raw(Arc::into_raw(Arc::new(shared)).cast()) }
 }
@@ -213,7 +241,14 @@ extern "C" fn name(_: *const Handle) -> Slice {
 
 unsafe extern "C" fn call(handle: *const Handle, request: *const Request) -> Outcome {
     // SAFETY: the caller's reference keeps the object alive, and the request is valid.
-    unsafe { ((*request).body)((*request).context, &raw const (*handle.cast::<Shared>()).object) };
+    unsafe {
+        let (shared, request) = (&*handle.cast::<Shared>(), &*request);
+        let mut run = || _ = (request.body)(request.context, &shared.object);
+        match &shared.maker {
+            Some(maker) => maker.run(&mut run),
+            None => run(),
+        }
+    }
     conclude_unit(|| Ok(()))
 }
 

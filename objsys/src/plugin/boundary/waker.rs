@@ -3,17 +3,69 @@
 use std::ffi::c_void;
 use std::mem::{ManuallyDrop, transmute};
 use std::ptr;
+use std::sync::OnceLock;
 use std::task::{RawWaker, RawWakerVTable, Waker};
 
 use super::call::vtable;
-use super::failure::{accept, conclude_unit};
+use super::failure::{Failure, accept, catch, conclude_unit};
 use super::shared::Reference;
-use crate::plugin::abi::{Function, Handle, Kind, Method, Outcome, Reply, Vtable, WAKE, function};
+use crate::plugin::abi::{
+    Function, Handle, Kind, LentWaker, Method, Outcome, Reply, Vtable, WAKE, function,
+};
 
 type Wake = unsafe extern "C" fn(*mut c_void, *mut Reply) -> Outcome;
 
+/// An async call's last waker and the object made of it, once one has been needed.
+#[derive(Default)]
+pub struct LastWaker(OnceLock<(Waker, Reference)>);
+
+/// Lends a waker for one poll, and makes an object of it only on demand.
+#[repr(C)]
+pub struct Lender<'a> {
+    head: LentWaker,
+    waker: &'a Waker,
+    last: &'a LastWaker,
+}
+
+impl LastWaker {
+    #[inline]
+    pub fn lend<'a>(&'a mut self, waker: &'a Waker) -> Lender<'a> {
+        unsafe extern "C" fn wake(lent: *const LentWaker) {
+            // SAFETY: only a `Lender` has this function, and the ABI calls it during the poll.
+            let waker = unsafe { &*lent.cast::<Lender<'_>>() }.waker;
+            // A panic has been through the panic hook, and waking has no result.
+            _ = catch(|| {
+                waker.wake_by_ref();
+                Ok(())
+            });
+        }
+        unsafe extern "C" fn keep(lent: *const LentWaker) -> *const Handle {
+            // SAFETY: as in `wake`.
+            let exported = unsafe { &*lent.cast::<Lender<'_>>() }.exported();
+            exported.map_or(ptr::null(), |it| ManuallyDrop::new(it.clone()).as_ptr())
+        }
+        if self.0.get().is_some_and(|(last, _)| !last.will_wake(waker)) {
+            self.0.take();
+        }
+        Lender { head: LentWaker { wake, keep }, waker, last: self }
+    }
+}
+
+impl Lender<'_> {
+    #[inline]
+    pub fn as_ptr(&self) -> *const LentWaker {
+        ptr::from_ref(self).cast()
+    }
+
+    /// The waker as an object. It fails if cloning the waker panics.
+    pub fn exported(&self) -> Result<&Reference, Failure> {
+        let new = || (self.waker.clone(), export(self.waker.clone()));
+        catch(|| Ok(&self.last.0.get_or_init(new).1))
+    }
+}
+
 /// Makes an object of one of this image's wakers.
-pub fn export(waker: Waker) -> Reference {
+fn export(waker: Waker) -> Reference {
     unsafe extern "C" fn wake(this: *mut c_void, _: *mut Reply) -> Outcome {
         conclude_unit(|| {
             // SAFETY: this function is only in the vtable of a `Box<Waker>`.
@@ -36,6 +88,30 @@ pub fn export(waker: Waker) -> Reference {
 pub unsafe fn borrow(handle: *const Handle) -> ManuallyDrop<Waker> {
     // SAFETY: the caller's promise is what the functions below rely on.
     ManuallyDrop::new(unsafe { Waker::new(handle.cast(), &IMPORTED) })
+}
+
+/// Like [`borrow`], for a waker that is only lent.
+///
+/// # Safety
+///
+/// `lent` outlives the result.
+#[inline]
+pub unsafe fn borrow_lent(lent: *const LentWaker) -> ManuallyDrop<Waker> {
+    unsafe fn keep(lent: *const ()) -> RawWaker {
+        let lent = lent.cast::<LentWaker>();
+        // SAFETY: the waker being cloned is borrowed for no longer than `lent` lives.
+        let handle = unsafe { ((*lent).keep)(lent) };
+        assert!(!handle.is_null(), "the caller's waker could not be cloned");
+        RawWaker::new(handle.cast(), &IMPORTED)
+    }
+    unsafe fn wake(lent: *const ()) {
+        // SAFETY: as in `keep`.
+        unsafe { ((*lent.cast::<LentWaker>()).wake)(lent.cast()) }
+    }
+    // Nobody owns a waker with this table, so only `clone` and `wake_by_ref` are ever called.
+    static LENT: RawWakerVTable = RawWakerVTable::new(keep, wake, wake, drop);
+    // SAFETY: the caller's promise is what those functions rely on.
+    ManuallyDrop::new(unsafe { Waker::new(lent.cast(), &LENT) })
 }
 
 static IMPORTED: RawWakerVTable = RawWakerVTable::new(clone, wake, wake_by_ref, release);

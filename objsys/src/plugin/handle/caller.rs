@@ -4,20 +4,20 @@ use std::ffi::c_void;
 
 use super::error::CallError;
 use super::future::CallFuture;
-use crate::plugin::abi::{Callback, Fault, Function, Kind, Object, Outcome, Reply};
+use crate::plugin::abi::{Callback, Fault, Function, Kind, Object, Outcome, Reply, TaskSpace};
 use crate::plugin::boundary::call::receive;
 use crate::plugin::boundary::failure::Failure;
 use crate::plugin::boundary::interface::{InterfaceInfo, MethodInfo};
 use crate::plugin::boundary::shared::Reference;
 use crate::plugin::boundary::value::Owned;
-use crate::shortcut::Direct;
+use crate::shortcut::{self, Direct};
 
 /// Calls a raw function with the lent arguments: `(function, this, reply)`.
 pub trait RawCall: Fn(Function, *mut c_void, *mut Reply) -> Outcome + Copy {}
 
 impl<F: Fn(Function, *mut c_void, *mut Reply) -> Outcome + Copy> RawCall for F {}
 
-/// A reference to an object, and the way past the ABI if the object is this host's.
+/// A reference to an object, and the direct path to it if it has one.
 pub struct Caller {
     pub(crate) direct: Direct,
     pub(super) reference: Reference,
@@ -54,7 +54,7 @@ impl Caller {
                 if let Some(result) = self.direct.short::<_, PINNED>(method, run) {
                     return result.map_err(error);
                 }
-            } else if let Some(result) = self.direct.blocking(method, run)
+            } else if let Some(result) = self.direct.hold().map(|hold| hold.run(method, run))
                 && !result.as_ref().is_err_and(|it| it.kind() == Fault::RESTART)
             {
                 return result.map_err(error);
@@ -68,14 +68,16 @@ impl Caller {
     ///
     /// # Safety
     ///
-    /// As for [`call`](Self::call), and the arguments that `raw_call` lends outlive the future.
-    pub unsafe fn start<R: Owned, C: RawCall>(
-        &self,
+    /// As for [`CallFuture::new`].
+    #[inline(always)]
+    pub unsafe fn start<'a, R: Owned, C: RawCall>(
+        &'a self,
         method: &'static MethodInfo,
+        space: &'a mut TaskSpace,
         raw_call: C,
-    ) -> CallFuture<'_, R, C> {
+    ) -> CallFuture<'a, R, C> {
         // SAFETY: the caller's promises.
-        unsafe { CallFuture::new(&self.reference, method, raw_call) }
+        unsafe { CallFuture::new(self, method, space, raw_call) }
     }
 
     #[cold]
@@ -85,7 +87,7 @@ impl Caller {
     }
 }
 
-/// The general way to call: through the ABI, with the method found by its key.
+/// The general way to call, with the method found by its key.
 ///
 /// # Safety
 ///
@@ -97,7 +99,7 @@ pub(crate) unsafe fn call_by_key<R: Owned>(
     raw_call: impl RawCall,
 ) -> Result<R, Failure> {
     // SAFETY: the object is protected while the body runs, and the key fixes the signature.
-    reference.call(method.name, method.kind, |object| unsafe {
+    shortcut::call(reference, method, |object| unsafe {
         invoke(method, object, object.find(method.key), raw_call)
     })
 }

@@ -3,28 +3,43 @@
 use std::ffi::c_void;
 use std::marker::PhantomData;
 use std::pin::Pin;
-use std::ptr;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll};
 
+use super::caller::{Caller, RawCall};
 use super::error::CallError;
-use crate::plugin::abi::{Fault, Function, Object, Outcome, Reply, Slice};
+use crate::plugin::abi::{Fault, Function, Object, Slice, TaskSpace};
 use crate::plugin::boundary::failure::Failure;
 use crate::plugin::boundary::interface::MethodInfo;
-use crate::plugin::boundary::shared::{Reference, request};
+use crate::plugin::boundary::shared::request;
 use crate::plugin::boundary::task::RemoteTask;
 use crate::plugin::boundary::value::Owned;
-use crate::plugin::boundary::waker;
+use crate::plugin::boundary::waker::{LastWaker, Lender};
+use crate::shortcut::DirectHold;
 
 pub struct CallFuture<'a, R, C> {
-    reference: &'a Reference,
+    call: Call<'a, R, C>,
+    protection: Protection,
+    waker: LastWaker,
+}
+
+/// The part of an async call that runs inside the object.
+struct Call<'a, R, C> {
+    caller: &'a Caller,
     method: &'static MethodInfo,
     raw_call: C,
-    /// The handle's record of the call, which holds the version that `task` runs in.
-    pending: *mut c_void,
+    space: *mut TaskSpace,
+    /// Set between two polls. It is dropped before its protection.
     task: Option<RemoteTask>,
-    /// The last waker, and the object made of it.
-    waker: Option<(Waker, Reference)>,
     result: PhantomData<fn() -> R>,
+}
+
+/// What keeps the version alive that the task runs in.
+enum Protection {
+    /// Before the first poll.
+    None,
+    Direct(DirectHold),
+    /// The handle's own record of the call.
+    Routed(*mut c_void),
 }
 
 // SAFETY: the ABI lets a pending call and a task move between threads. `raw_call` holds views of the
@@ -33,72 +48,119 @@ unsafe impl<R, C> Send for CallFuture<'_, R, C> {}
 
 impl<R, C> Unpin for CallFuture<'_, R, C> {}
 
-impl<'a, R, C> CallFuture<'a, R, C> {
+impl<'a, R: Owned, C: RawCall> CallFuture<'a, R, C> {
     /// # Safety
     ///
-    /// `raw_call` and `R` have `method`'s signature, what `raw_call` lends outlives the future, and the
-    /// future is not polled once it is ready.
+    /// `method` is of the caller's interface, and `raw_call` and `R` have its signature. What
+    /// `raw_call` lends outlives the future. The future is not polled once it is ready, and is
+    /// dropped before `space` is moved or reused.
+    #[inline(always)]
     pub(super) unsafe fn new(
-        reference: &'a Reference,
+        caller: &'a Caller,
         method: &'static MethodInfo,
+        space: &'a mut TaskSpace,
         raw_call: C,
     ) -> Self {
-        let name = Slice::new(method.name.as_bytes());
-        // SAFETY: the reference is borrowed until the pending call is finished.
-        let pending = unsafe { (reference.ops().start)(reference.as_ptr(), name) };
-        Self { reference, method, raw_call, pending, task: None, waker: None, result: PhantomData }
+        let call = Call { caller, method, raw_call, space, task: None, result: PhantomData };
+        Self { call, protection: Protection::None, waker: LastWaker::default() }
     }
 }
 
-impl<R: Owned, C: Fn(Function, *mut c_void, *mut Reply) -> Outcome> Future
-    for CallFuture<'_, R, C>
-{
+impl<R: Owned, C: RawCall> Call<'_, R, C> {
+    /// # Safety
+    ///
+    /// `found` is `object`'s entry for the method. The object is protected now, and for as long as
+    /// this answers that it is pending.
+    #[inline(always)]
+    unsafe fn advance(
+        &mut self,
+        object: &Object,
+        found: impl FnOnce() -> Option<Function>,
+        waker: &Lender<'_>,
+    ) -> Result<R, Failure> {
+        // SAFETY: the caller's promises, and those made to `CallFuture::new`.
+        unsafe {
+            if self.task.is_some() {
+                return RemoteTask::resume(&mut self.task, waker);
+            }
+            let ((function, this), raw_call) =
+                (self.method.target(object, found())?, self.raw_call);
+            let call = |reply| raw_call(function, this, reply);
+            RemoteTask::start(&mut self.task, self.space, waker, call)
+        }
+    }
+
+    /// Has the handle begin a record of the call.
+    #[inline(never)]
+    fn route(&self) -> Protection {
+        let (reference, name) = (&self.caller.reference, Slice::new(self.method.name.as_bytes()));
+        // SAFETY: the reference is borrowed until the record is finished.
+        Protection::Routed(unsafe { (reference.ops().start)(reference.as_ptr(), name) })
+    }
+
+    /// # Safety
+    ///
+    /// `record` came from [`route`](Self::route), and is not finished.
+    #[inline(never)]
+    unsafe fn advance_routed(
+        &mut self,
+        record: *mut c_void,
+        waker: &Lender<'_>,
+    ) -> Result<R, Failure> {
+        let (poll, method) = (self.caller.reference.ops().poll, self.method);
+        let exported = waker.exported()?.as_ptr();
+        // SAFETY: the caller's promise. The record protects the object as `advance` needs.
+        unsafe {
+            let body = |object: &Object| self.advance(object, || object.find(method.key), waker);
+            request(method.name, method.kind, body, |request| poll(record, request, exported))
+        }
+    }
+}
+
+impl<R: Owned, C: RawCall> Future for CallFuture<'_, R, C> {
     type Output = Result<R, CallError>;
 
+    #[inline(always)]
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        let Self { reference, method, raw_call, pending, task, waker: last, .. } = self.get_mut();
-        let current = context.waker();
-        last.take_if(|(waker, _)| !waker.will_wake(current));
-        let (_, waker) =
-            &*last.get_or_insert_with(|| (current.clone(), waker::export(current.clone())));
-
-        let body = |object: &Object| -> Result<R, Failure> {
-            // SAFETY: the promises made to `new`. the pending call holds the object for as long as this
-            // body answers that it is pending, and `task` is kept only in that case.
-            unsafe {
-                let mut running = match task.take() {
-                    Some(running) => running,
-                    None => {
-                        let (function, this) = method.target(object, object.find(method.key))?;
-                        RemoteTask::new(raw_call(function, this, ptr::null_mut()))?
-                    }
-                };
-                let result = running.poll(waker);
-                if result.as_ref().is_err_and(|failure| failure.kind() == Fault::PENDING) {
-                    *task = Some(running);
-                }
-                result
-            }
-        };
-        // SAFETY: the pending call is this handle's, and is not finished.
+        let Self { call, protection, waker } = self.get_mut();
+        let (caller, method, waker) = (call.caller, call.method, waker.lend(context.waker()));
+        if let Protection::None = protection {
+            *protection = caller.direct.hold().map_or_else(|| call.route(), Protection::Direct);
+        }
+        // SAFETY: the promises made to `new`. The protection lasts until the task has ended.
         let result = unsafe {
-            request(method.name, method.kind, body, |request| {
-                (reference.ops().poll)(*pending, request, waker.as_ptr())
-            })
+            match protection {
+                Protection::Direct(hold) => {
+                    hold.run(method, |object, found| call.advance(object, || found, &waker))
+                }
+                Protection::Routed(record) => call.advance_routed(*record, &waker),
+                Protection::None => unreachable!("it has just been set"),
+            }
         };
         match result {
+            Ok(value) => Poll::Ready(Ok(value)),
             Err(failure) if failure.kind() == Fault::PENDING => Poll::Pending,
-            result => {
-                Poll::Ready(result.map_err(|it| CallError::new(reference.name(), method.name, it)))
+            // Only a routed call can wait for the swap that its restart is making way for.
+            Err(failure)
+                if failure.kind() == Fault::RESTART
+                    && matches!(protection, Protection::Direct(_)) =>
+            {
+                *protection = call.route();
+                context.waker().wake_by_ref();
+                Poll::Pending
             }
+            Err(failure) => Poll::Ready(Err(caller.error(method, failure))),
         }
     }
 }
 
 impl<R, C> Drop for CallFuture<'_, R, C> {
+    #[inline(always)]
     fn drop(&mut self) {
-        self.task = None;
-        // SAFETY: the pending call is finished once, and the task that needed its hold is gone.
-        unsafe { (self.reference.ops().finish)(self.pending) }
+        self.call.task = None;
+        if let Protection::Routed(record) = self.protection {
+            // SAFETY: the record is finished once, and the task that needed its hold is gone.
+            unsafe { (self.call.caller.reference.ops().finish)(record) }
+        }
     }
 }

@@ -103,7 +103,11 @@ fn from_a_plugin(
     ];
     let [times, _] = loops::tabulate(report, &loops);
     report.targets([1, 2].map(|row| {
-        (format!("{}, against the host's call", loops[row].name), times[row] / times[0], AtMost(1.5))
+        (
+            format!("{}, against the host's call", loops[row].name),
+            times[row] / times[0],
+            AtMost(1.5),
+        )
     }));
     Ok(())
 }

@@ -13,8 +13,7 @@ use crate::loops::{self, Loop, looped};
 use crate::report::{Report, Target, duration, ratio};
 use crate::workload::{self, Trivial, Workload};
 
-pub const SUITE: Suite =
-    Suite { name: "values", title: "Values and logging", run };
+pub const SUITE: Suite = Suite { name: "values", title: "Values and logging", run };
 
 /// Times that should be equal may differ by this much from noise alone.
 const SAME: Target = Target::AtMost(1.05);
@@ -117,8 +116,13 @@ fn logging(report: &mut Report, handle: &Handle<dyn Workload>) -> Result<()> {
         let against = ratio(times[2].mean / times[1].mean);
         rows.push([by.into()].into_iter().chain(cells).chain([against]).collect());
     }
-    let header =
-        ["Disabled by", "A call with no event", "With `tracing`", "With `log`", "`log` to `tracing`"];
+    let header = [
+        "Disabled by",
+        "A call with no event",
+        "With `tracing`",
+        "With `log`",
+        "`log` to `tracing`",
+    ];
     report.table(&header, &rows);
     Ok(())
 }
