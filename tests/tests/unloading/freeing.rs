@@ -68,6 +68,15 @@ fn nothing_is_freed_that_other_code_may_still_use() {
 }
 
 #[test]
+fn setting_the_size_of_a_threads_stack_is_no_obstacle() {
+    // Rust's `thread::spawn` does so.
+    let body = "pthread_attr_t it; pthread_attr_init(&it); pthread_attr_setstacksize(&it, 1 << 20)";
+    isolated(|| {
+        assert_eq!(after(&format!("kept = malloc(8); {body}"), true, drop), LeftBehind::default());
+    });
+}
+
+#[test]
 fn nothing_is_freed_that_the_c_librarys_variables_point_to() {
     unsafe extern "C" {
         static program_invocation_short_name: *const std::ffi::c_char;

@@ -15,11 +15,12 @@ use crate::elf::{Elf, NE};
 use crate::sys::glibc::needs::Needs;
 use crate::sys::glibc::{dl, linked, variables};
 
-/// Imports through which other code can keep, or free, a block or a mapping of the caller's.
-const SHARING_IMPORTS: [&str; 23] = [
+/// Imports through which other code can keep, or free, a block or a mapping of the caller's. A name
+/// that ends in `_` stands for all that begin with it.
+const SHARING_IMPORTS: [&str; 26] = [
     "__getdelim",
     "__register_frame",
-    "__register_frame_info",
+    "__register_frame_",
     "aio_",
     "argz_",
     "dlmopen",
@@ -31,13 +32,16 @@ const SHARING_IMPORTS: [&str; 23] = [
     "getline",
     "hsearch",
     "initstate",
-    "lio_listio",
+    "lio_",
     "open_memstream",
     "open_wmemstream",
     "pthread_attr_setstack",
+    "pthread_attr_setstackaddr",
     "pthread_mutexattr_setrobust",
+    "pthread_mutexattr_setrobust_np",
     "putenv",
     "setbuf",
+    "setbuffer",
     "setstate",
     "setvbuf",
 ];
@@ -60,7 +64,9 @@ pub(crate) fn in_file(file: &Elf, needs: &Needs) -> Option<String> {
         address.is_some_and(|address| !runtime.iter().any(|it| it.contains(&address.addr().get())))
             && !linked::is_c_runtime_symbol(name)
     };
-    let shares = |name: &str| SHARING_IMPORTS.iter().any(|known| name.starts_with(known));
+    let shares = |name: &str| {
+        SHARING_IMPORTS.iter().any(|&it| name == it || (it.ends_with('_') && name.starts_with(it)))
+    };
     if let Some(name) = imports.iter().find(|name| shares(name) || is_from_host(name)) {
         return Some(format!("it uses {name}, through which other code may keep or free them"));
     }
