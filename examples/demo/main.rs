@@ -3,7 +3,6 @@
 mod load;
 
 use std::error::Error;
-use std::io;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
@@ -14,7 +13,8 @@ use load::Load;
 use objsys::status::EventKind;
 use objsys::{Plugin, Registry};
 
-const SWAPS: usize = 600;
+/// Where code stays mapped, each version keeps a pthread key, and musl has only 128 of them.
+const SWAPS: usize = if Plugin::CAN_UNMAP { 600 } else { 100 };
 const CALLERS: usize = 4;
 const PATIENCE: Duration = Duration::from_secs(30);
 
@@ -35,7 +35,7 @@ fn main() -> Result<ExitCode, Box<dyn Error>> {
             .take(SWAPS + 2)
             .count()
     });
-    let mappings_before = executable_mappings()?;
+    let mappings_before = executable_mappings();
 
     let hits = registry.load::<dyn Counter>("hits", open(&builds[0])?)?;
     let alarm = registry.load::<dyn Counter>("alarm", open(&builds[0])?)?;
@@ -59,10 +59,11 @@ fn main() -> Result<ExitCode, Box<dyn Error>> {
     alarm.add(1)?;
     let woke = sleeper.join().is_ok_and(|total| total == Ok(1));
     registry.unload("alarm")?.wait(PATIENCE)?;
-    let path = registry.path();
+    let (path, still_retired) = (registry.path(), registry.status().retired);
     drop((registry, hits, alarm));
-    let unmapped = unmapped.join().unwrap_or(0);
-    let left_mapped = executable_mappings()?.saturating_sub(mappings_before);
+    let unmapped = if Plugin::CAN_UNMAP { unmapped.join().unwrap_or(0) } else { 0 };
+    let left_mapped = executable_mappings().zip(mappings_before);
+    let left_mapped = left_mapped.map(|(now, before)| now.saturating_sub(before));
 
     pauses.sort();
     let percentile = |percent: usize| pauses[(pauses.len() - 1) * percent / 100];
@@ -77,14 +78,20 @@ fn main() -> Result<ExitCode, Box<dyn Error>> {
         percentile(99)
     );
     println!("longest wait seen  {:.1?}, with preemption by the other callers", calls.longest_wait);
-    println!(
-        "versions unmapped  {unmapped} of {}; {left_mapped} left in /proc/self/maps",
-        SWAPS + 2
-    );
+    print!("versions unmapped  {unmapped} of {}", SWAPS + 2);
+    match (still_retired.first().and_then(|it| it.holders.first()), left_mapped) {
+        (Some(holder), _) => println!("; {} are kept by {holder}", still_retired.len()),
+        (None, Some(left)) => println!("; {left} left in /proc/self/maps"),
+        (None, None) => println!(),
+    }
 
+    let all_retired = match Plugin::CAN_UNMAP {
+        true => unmapped == SWAPS + 2 && left_mapped.unwrap_or(0) == 0,
+        false => still_retired.len() == SWAPS + 2,
+    };
     let checks = [
         (calls.made > 0 && calls.each_counted_once(), "a call was lost or counted twice"),
-        (unmapped == SWAPS + 2 && left_mapped == 0, "a version is still mapped"),
+        (all_retired, "a version has not retired"),
         (slept_through && woke, "the sleeper did not sleep through it all and then wake"),
     ];
     let failures: Vec<_> = checks.iter().filter(|(passed, _)| !passed).collect();
@@ -115,10 +122,8 @@ fn open(path: &Path) -> Result<Plugin, objsys::OpenError> {
 }
 
 /// The kernel's own count, to check the registry's against. It leaves out code that is not from a
-/// file, such as the loader's reusable stubs.
-fn executable_mappings() -> io::Result<usize> {
-    Ok(fs::read_to_string("/proc/self/maps")?
-        .lines()
-        .filter(|line| line.contains(" r-xp ") && line.contains('/'))
-        .count())
+/// file, such as the loader's reusable stubs. Only Linux gives it.
+fn executable_mappings() -> Option<usize> {
+    let maps = fs::read_to_string("/proc/self/maps").ok()?;
+    Some(maps.lines().filter(|line| line.contains(" r-xp ") && line.contains('/')).count())
 }

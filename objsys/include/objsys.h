@@ -263,9 +263,18 @@ __attribute__((visibility("default"))) const objsys_plugin *objsys_attach(const 
 
 __attribute__((visibility("default"))) extern const char objsys_manifest[];
 
+#ifdef __APPLE__
+#define OBJSYS_IN_MANIFEST_SECTION __extension__ __attribute__((used, section("__TEXT,__objsys")))
+#elif defined(_MSC_VER) && !defined(__clang__)
+#pragma section(".objsys", read)
+#define OBJSYS_IN_MANIFEST_SECTION __declspec(allocate(".objsys"))
+#else
+#define OBJSYS_IN_MANIFEST_SECTION __extension__ __attribute__((used, section(".objsys")))
+#endif
+
 /* `flags` is OBJSYS_NO_FLAGS, or flags side by side. `classes` has "," between its classes. */
 #define OBJSYS_MANIFEST(name, version, flags, classes)                                 \
-    __extension__ __attribute__((used, section(".objsys"))) const char objsys_manifest[] = \
+    OBJSYS_IN_MANIFEST_SECTION const char objsys_manifest[] =                          \
         "{\"abi\":1,\"name\":\"" name "\",\"version\":\"" version "\"" flags           \
         ",\"classes\":[" classes "]}"
 

@@ -7,6 +7,7 @@ use std::env::consts::ARCH;
 use crate::elf::{self, Elf};
 use crate::error::ErrorKind;
 use crate::hazard::Hazard;
+use crate::macho::MachO;
 use crate::sys;
 
 /// How many of a file's first bytes [`Format::of`] looks at.
@@ -64,7 +65,8 @@ pub(crate) trait LibraryFile<'a> {
     /// Looks for parts that a writer has yet to fill in. Call after `check_structure`.
     fn check_filled(&self) -> Result<(), ErrorKind>;
 
-    /// The contents of the section called `name`.
+    /// The contents of the section called `name`. In Mach-O that begins with the segment's name, as
+    /// `__TEXT,__text` does.
     fn section(&self, name: &str) -> Option<&'a [u8]>;
 
     /// What bears on unloading it.
@@ -73,6 +75,42 @@ pub(crate) trait LibraryFile<'a> {
     /// The name of the file that has its debug information, if that was moved out.
     fn debug_link(&self) -> Option<&'a str> {
         None
+    }
+
+    /// What the plain back end needs to know. It loads no format that leaves this out.
+    fn linkage(&self) -> Linkage<'a> {
+        Linkage::default()
+    }
+}
+
+/// How a library fits into a process.
+#[derive(Default)]
+#[allow(dead_code, reason = "only the plain back end reads all of it")]
+pub(crate) struct Linkage<'a> {
+    /// Functions and variables that it defines for others.
+    pub(crate) exports: Vec<&'a str>,
+    pub(crate) imports: Vec<&'a str>,
+    /// The paths, from its own folder, at which its dependencies are looked for.
+    pub(crate) relative_paths: Vec<&'a str>,
+    /// The size of the addresses that it takes when loaded.
+    pub(crate) span: u64,
+}
+
+impl Linkage<'_> {
+    /// The first way in which it can start a thread, for a system that tracks none.
+    pub(crate) fn untracked_threads(&self) -> Option<Hazard> {
+        const STARTERS: [&str; 8] = [
+            "pthread_create",
+            "thrd_create",
+            "timer_create",
+            "mq_notify",
+            "dispatch_async",
+            "dispatch_after",
+            "dispatch_group_async",
+            "dispatch_source_create",
+        ];
+        let name = self.imports.iter().find(|name| STARTERS.iter().any(|it| name.starts_with(it)))?;
+        Some(Hazard::UntrackedThreads(name.escape_default().take(64).collect()))
     }
 }
 
@@ -83,7 +121,7 @@ pub(crate) fn parse(bytes: &[u8]) -> Result<Box<dyn LibraryFile<'_> + '_>, Error
         Format::Elf => Ok(Box::new(Elf::parse(bytes)?)),
         Format::Pe => unread(Format::Pe),
 
-        Format::MachO => unread(Format::MachO),
+        Format::MachO => Ok(Box::new(MachO::parse(bytes)?)),
     }
 }
 

@@ -25,6 +25,7 @@ mod hazard;
 mod image;
 #[expect(unsafe_code, reason = "it runs a library's code")]
 mod library;
+mod macho;
 mod named;
 mod options;
 #[expect(unsafe_code, reason = "it decides when code may be unmapped")]

@@ -16,7 +16,7 @@ use crate::options::LoadOptions;
 use crate::retire::Retirement;
 use crate::snapshot::Snapshot;
 use crate::status::LibraryStatus;
-use crate::sys::Prepared;
+use crate::sys::{self, Prepared};
 
 /// A loaded library. Clones share it, and it retires when the last clone is dropped.
 ///
@@ -85,6 +85,16 @@ impl Snapshot {
 }
 
 impl Library {
+    /// Why no library is ever unmapped, on a system such as macOS or musl. Retirement there ends
+    /// after the `cleanup` hook, with this as its [permanent holder](crate::Holder::Permanent).
+    ///
+    /// ```
+    /// if let Some(reason) = objsys_loader::Library::REASON_TO_STAY_MAPPED {
+    ///     println!("each reload will take more memory: {reason}");
+    /// }
+    /// ```
+    pub const REASON_TO_STAY_MAPPED: Option<&str> = sys::REASON_TO_STAY_MAPPED;
+
     /// Loads exactly this file, as it is now, with no library search. The file can then be
     /// rewritten or removed.
     ///

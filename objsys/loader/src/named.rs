@@ -106,8 +106,8 @@ fn sweep_now_and_then(parent: &Path) {
 fn sweep(parent: &Path) {
     let is_unused = |file: io::Result<fs::DirEntry>| {
         file.is_ok_and(|file| {
-            file.file_type().is_ok_and(|kind| kind.is_file())
-                && sys::open_without_blocking(&file.path()).is_ok_and(|it| it.try_lock().is_ok())
+            file.file_type().is_ok_and(|kind| !kind.is_file())
+                || sys::open_without_blocking(&file.path()).is_ok_and(|it| it.try_lock().is_ok())
         })
     };
     for entry in fs::read_dir(parent).into_iter().flatten().flatten() {

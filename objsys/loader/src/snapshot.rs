@@ -98,7 +98,8 @@ impl Snapshot {
         self.copy.bytes()
     }
 
-    /// The contents of the section called `name`.
+    /// The contents of the section called `name`. In a Mach-O file that begins with the segment's
+    /// name, as `__TEXT,__text` does.
     pub fn section(&self, name: &str) -> Option<&[u8]> {
         self.file().section(name)
     }

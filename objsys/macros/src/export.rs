@@ -253,7 +253,8 @@ pub fn expand(export: &Export) -> TokenStream {
 
             #[used]
             #[unsafe(no_mangle)]
-            #[unsafe(link_section = ".objsys")]
+            #[cfg_attr(target_vendor = "apple", unsafe(link_section = "__TEXT,__objsys"))]
+            #[cfg_attr(not(target_vendor = "apple"), unsafe(link_section = ".objsys"))]
             static objsys_manifest: [u8; __SUBJECT.measure()] = __SUBJECT.render();
 
             #[unsafe(no_mangle)]

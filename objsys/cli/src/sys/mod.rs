@@ -1,12 +1,12 @@
 //! Everything that depends on the operating system, chosen here and nowhere else.
 
 cfg_select! {
-    target_os = "linux" => {
-        mod linux;
-        use linux as system;
+    unix => {
+        mod unix;
+        use unix as system;
     }
     _ => {
-        compile_error!("the objsys command needs Linux");
+        compile_error!("the objsys command supports only Unix systems and Windows");
     }
 }
 

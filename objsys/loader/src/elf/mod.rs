@@ -4,13 +4,14 @@ mod blanks;
 mod file;
 mod hazards;
 mod layout;
+mod linkage;
 mod tables;
 
 pub(crate) use file::{Elf, NE, Segment, Symbol, Tag, has_no_sections, identify};
 pub(crate) use hazards::of_import as hazard_of_import;
 
 use crate::error::ErrorKind;
-use crate::format::LibraryFile;
+use crate::format::{LibraryFile, Linkage};
 use crate::hazard::Hazard;
 
 impl<'a> LibraryFile<'a> for Elf<'a> {
@@ -33,6 +34,10 @@ impl<'a> LibraryFile<'a> for Elf<'a> {
 
     fn hazards(&self) -> Vec<Hazard> {
         hazards::find(self)
+    }
+
+    fn linkage(&self) -> Linkage<'a> {
+        linkage::of(self)
     }
 
     fn debug_link(&self) -> Option<&'a str> {

@@ -21,6 +21,9 @@ pub(crate) use objsys_loader::{Hold as LibraryHold, HoldKind};
 pub use status::Holder;
 pub(crate) use status::{LibraryStatus, Mapping};
 
+/// Whether this system unmaps libraries at all.
+pub(crate) const CAN_UNMAP: bool = objsys_loader::Library::REASON_TO_STAY_MAPPED.is_none();
+
 /// Takes a hold on the library whose image contains `address`, if there is one.
 pub(crate) fn hold(address: *const c_void, kind: HoldKind) -> Option<LibraryHold> {
     LibraryHold::at(address, kind)
@@ -47,6 +50,11 @@ impl Snapshot {
     /// Copies and checks exactly the file at `path`.
     pub(crate) fn take(path: &Path, sha256: Option<&[u8; 32]>) -> Result<Self, OpenError> {
         objsys_loader::Snapshot::take(path, sha256).map(Self).map_err(OpenError::from_loader)
+    }
+
+    /// Copies and checks the file at `path`, which may be for any system.
+    pub(crate) fn inspect(path: &Path) -> Result<Self, OpenError> {
+        objsys_loader::Snapshot::inspect(path).map(Self).map_err(OpenError::from_loader)
     }
 
     /// The contents of the section called `name`.

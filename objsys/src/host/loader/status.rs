@@ -100,6 +100,18 @@ impl LibraryStatus {
         }
     }
 
+    /// Whether it has retired as far as any library can on this system.
+    pub(crate) fn is_finished(&self) -> bool {
+        match self.0.state() {
+            State::Retired(holders) => matches!(
+                &holders[..],
+                [objsys_loader::Holder::Permanent(reason)]
+                    if Some(&**reason) == objsys_loader::Library::REASON_TO_STAY_MAPPED
+            ),
+            state => state == State::Unmapped,
+        }
+    }
+
     /// Calls `hook` once the library is unmapped: on a worker, or here and now if it already is.
     pub(crate) fn on_unmapped(&self, hook: Box<dyn FnOnce() + Send>) {
         self.0.on_unmapped(hook);

@@ -9,7 +9,7 @@ use std::fmt::{self, Display, Formatter};
 use serde::{Deserialize, Serialize};
 
 pub use compare::{Mismatch, StatePlan, choose_class, compare, plan_state};
-pub use read::{ReadError, SECTION, escape, interfaces_of, read_interfaces};
+pub use read::{ReadError, SECTIONS, escape, interfaces_of, read_interfaces};
 use types::Signature;
 
 use crate::plugin::abi::describe::MAX_INTERFACES;

@@ -11,8 +11,8 @@ use super::{Interfaces, Manifest, Mismatch};
 use crate::plugin::abi;
 use crate::plugin::boundary::interface::InterfaceInfo;
 
-/// The ELF section that holds the manifest.
-pub const SECTION: &str = ".objsys";
+/// The section that has the manifest: in ELF and PE files, and in Mach-O files.
+pub const SECTIONS: [&str; 2] = [".objsys", "__TEXT,__objsys"];
 
 const MAX_BYTES: usize = 16 << 20;
 const MAX_CLASSES: usize = 1024;

@@ -70,7 +70,7 @@ impl ObjectRecord {
         remains.versions -= 1;
         if let Some(library) = library {
             let others = remains.libraries().filter(|it| **it != library);
-            let mapped = others.filter(|it| !matches!(it.state(), Mapping::Unmapped));
+            let mapped = others.filter(|it| !it.is_finished());
             remains.earlier_libraries = mapped.cloned().collect();
             remains.last_library = Some(library);
         }
@@ -79,15 +79,15 @@ impl ObjectRecord {
         }
     }
 
-    /// `None` once every version is destroyed, and each library is unmapped or has another user.
+    /// `None` once every version is destroyed, and each library has finished retiring or has another user.
     pub fn holders(&self) -> Option<Vec<Holder>> {
         let remains = lock(&self.remains);
         if remains.versions > 0 {
             return Some(self.runtime.retired.holders(self.id()));
         }
         let retired = remains.libraries().filter_map(|library| match library.state() {
-            Mapping::Retired(holders) => Some(holders),
-            Mapping::InUse | Mapping::Unmapped => None,
+            Mapping::Retired(holders) if !library.is_finished() => Some(holders),
+            _ => None,
         });
         retired.reduce(|all, more| [all, more].concat())
     }

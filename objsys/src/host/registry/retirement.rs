@@ -15,7 +15,8 @@ pub struct Retirement(pub(super) Arc<ObjectRecord>);
 
 impl Retirement {
     /// Waits until every version of the object is destroyed, and its code is unmapped unless
-    /// another object or a [`Plugin`](crate::Plugin) value uses it.
+    /// another object or a [`Plugin`](crate::Plugin) value uses it. On a system that
+    /// [cannot unmap code](crate::Plugin::CAN_UNMAP), the wait ends once the plugin's hooks have run.
     ///
     /// [`Error::StillHeld`] says what holds it. That comes before the timeout if the holder will
     /// never let go. After an error, you can wait again.

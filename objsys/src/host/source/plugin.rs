@@ -34,6 +34,17 @@ struct Loaded {
 }
 
 impl Plugin {
+    /// Whether this system unmaps a plugin's code. macOS and musl do not. Swaps, destructors and
+    /// hooks work there all the same, and [`Registry::status`](crate::Registry::status) lists the
+    /// libraries that stay mapped.
+    ///
+    /// ```
+    /// if !objsys::Plugin::CAN_UNMAP {
+    ///     println!("each version that is opened keeps its memory until the process ends");
+    /// }
+    /// ```
+    pub const CAN_UNMAP: bool = crate::host::loader::CAN_UNMAP;
+
     /// Opens exactly this file, as it is now, with no library search.
     ///
     /// It loads a private copy, so the file can then be rewritten or removed. A file that is
@@ -160,7 +171,7 @@ impl Plugin {
 }
 
 pub(crate) fn read_manifest(path: &Path, snapshot: &Snapshot) -> Result<Manifest, OpenError> {
-    parse_manifest(path, snapshot.section(manifest::SECTION))
+    parse_manifest(path, manifest::SECTIONS.iter().find_map(|name| snapshot.section(name)))
 }
 
 fn parse_manifest(path: &Path, section: Option<&[u8]>) -> Result<Manifest, OpenError> {

@@ -4,12 +4,12 @@
 //! `objsys-loader`.
 
 cfg_select! {
-    target_os = "linux" => {
-        mod linux;
-        use linux as system;
+    unix => {
+        mod unix;
+        use unix as system;
     }
     _ => {
-        compile_error!("objsys's host needs Linux");
+        compile_error!("objsys's host supports only Unix systems and Windows");
     }
 }
 

@@ -40,10 +40,10 @@ pub struct Inspection {
 
 impl Inspection {
     /// Reads exactly this file, with the checks that [`Plugin::open`](crate::Plugin::open) makes
-    /// before it loads one.
+    /// before it loads one. The plugin may be for Linux, Windows or macOS, whichever this system is.
     pub fn of(path: impl AsRef<Path>) -> Result<Self, OpenError> {
         let path = path.as_ref();
-        let snapshot = Snapshot::take(path, None)?;
+        let snapshot = Snapshot::inspect(path)?;
         Ok(Self {
             path: path.to_owned(),
             manifest: read_manifest(path, &snapshot)?,

@@ -42,6 +42,7 @@ use self::cycle::Cycle;
 use self::growth::Growth;
 use self::settings::Settings;
 use self::untyped::Untyped;
+use crate::host::loader::CAN_UNMAP;
 use crate::host::registry::Registry;
 use crate::host::source::OpenOptions;
 use crate::host::source::trust::Trust;
@@ -213,7 +214,7 @@ impl Stress {
             cycle.run(interface, work);
             growth.record(1 + report.swaps - swaps);
             report.cycles += 1;
-            report.growth = growth.per_version();
+            report.growth = growth.per_version().filter(|_| CAN_UNMAP);
             report.left_behind = registry.status().left_behind;
             self.listener.iter().for_each(|listener| listener(&report));
         }

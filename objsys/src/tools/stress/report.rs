@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::Serialize;
 
 use crate::host::error::list;
-use crate::host::loader::{Holder, LeftBehind};
+use crate::host::loader::{CAN_UNMAP, Holder, LeftBehind};
 
 /// The result of a [`Stress`](super::Stress) test. It prints as a few lines, with the seed.
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
@@ -30,7 +30,8 @@ pub struct Report {
     /// The longest that one run of the closure took.
     pub slowest_call: Duration,
     /// The bytes that each version left behind, if enough cycles ran to tell: the steady growth
-    /// of the C heap or of resident memory, whichever is more.
+    /// of the C heap or of resident memory, whichever is more. It is not measured on a system that
+    /// [cannot unmap code](crate::Plugin::CAN_UNMAP).
     pub growth: Option<u64>,
     /// What the versions of each file took and never gave back, by the loader's own count.
     pub left_behind: Vec<LeftBehind>,
@@ -103,7 +104,8 @@ impl Display for Report {
         )?;
         match self.growth {
             Some(bytes) => write!(f, "{bytes} bytes a version")?,
-            None => f.write_str("too few cycles to tell")?,
+            None if CAN_UNMAP => f.write_str("too few cycles to tell")?,
+            None => f.write_str("not measured, since this system unmaps no code")?,
         }
         for left in &self.left_behind {
             write!(f, "\n  left behind by {}: {left}", left.path.display())?;

@@ -8,8 +8,9 @@ use std::time::Instant;
 
 use generations::__private::Process;
 use notify::event::{AccessKind, AccessMode, EventKind, ModifyKind};
-use notify::{Config, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher as _};
+use notify::{Config, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher as _, WatcherKind};
 
+use super::survey::object_name;
 use crate::host::wait::lock;
 
 /// What is worth waking for. No path has a symlink before its last part.
@@ -29,7 +30,7 @@ impl Interest {
 
     fn covers(&self, path: &Path) -> bool {
         let is_listed = self.listed.is_some() && path.parent() == self.listed.as_deref();
-        self.entries.contains(path) || is_listed && path.extension().is_some_and(|it| it == "so")
+        self.entries.contains(path) || is_listed && object_name(path).is_some()
     }
 }
 
@@ -86,7 +87,10 @@ impl State {
             let had_writer = activity.has_writer;
             activity.notices += 1;
             activity.has_writer = match kind {
-                EventKind::Modify(ModifyKind::Data(_)) => true,
+                // Only inotify will tell when the writer has closed the file.
+                EventKind::Modify(ModifyKind::Data(_)) => {
+                    RecommendedWatcher::kind() == WatcherKind::Inotify
+                }
                 EventKind::Access(AccessKind::Close(AccessMode::Write))
                 | EventKind::Modify(ModifyKind::Name(_))
                 | EventKind::Create(_)
@@ -111,7 +115,7 @@ impl Monitor {
         let kinds = EventKindMask::CORE | EventKindMask::ACCESS_CLOSE;
         let config = Config::default().with_event_kinds(kinds);
         let kernel = RecommendedWatcher::new(move |event| hearer.hear(event), config)
-            .inspect_err(|error| tracing::warn!(%error, "no inotify; the watcher will only poll"))
+            .inspect_err(|error| tracing::warn!(%error, "the watcher will only poll"))
             .ok();
         Self { shared, kernel }
     }

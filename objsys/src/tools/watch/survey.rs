@@ -1,6 +1,7 @@
 //! A watcher's loop: find the files, look at each, act, and sleep.
 
 use std::collections::BTreeMap;
+use std::env::consts::{DLL_PREFIX, DLL_SUFFIX};
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 use std::{fs, thread};
@@ -35,10 +36,11 @@ impl Target {
     }
 }
 
-fn object_name(path: &Path) -> Option<&str> {
-    let file = path.file_name()?.to_str()?;
-    let stem = file.strip_suffix(".so").filter(|_| !file.starts_with('.'))?;
-    let bare = stem.strip_prefix("lib").filter(|it| !it.is_empty());
+/// The object that a file in a watched folder is for, if its name is that of a shared library.
+pub fn object_name(path: &Path) -> Option<&str> {
+    let file = path.file_name()?.to_str().filter(|file| !file.starts_with('.'))?;
+    let stem = file.strip_suffix(DLL_SUFFIX)?;
+    let bare = stem.strip_prefix(DLL_PREFIX).filter(|it| !it.is_empty());
     Some(bare.unwrap_or(stem))
 }
 

@@ -1,15 +1,16 @@
 //! Files, and copies of them that live only in memory.
 
 use std::ffi::{CString, c_int};
-use std::fs::{self, File, Permissions};
+use std::fs::{File, Permissions};
 use std::io::{self, Read};
 use std::os::fd::{AsRawFd, FromRawFd};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::Path;
 use std::{ptr, slice};
 
 use super::rewrite::Rewrite;
+use crate::sys::unix::file::check_size_limit;
 
 /// The longest label that `memfd_create` takes.
 const LABEL_LIMIT: usize = 249;
@@ -18,27 +19,10 @@ fn check(result: c_int) -> io::Result<c_int> {
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result) }
 }
 
-/// Opens a file for reading, without waiting should it turn out to be a FIFO.
-pub(crate) fn open_without_blocking(path: &Path) -> io::Result<File> {
-    File::options().read(true).custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY).open(path)
-}
-
-/// Creates a folder that no other user can enter. It fails if the name is taken.
-pub(crate) fn create_private_folder(path: &Path) -> io::Result<()> {
-    fs::DirBuilder::new().mode(0o700).create(path)
-}
-
 /// Creates a file with no name in any folder, with room for `size` bytes. The file name of
 /// `label` shows in `/proc/<pid>/maps`.
 fn anonymous(label: &Path, size: u64) -> io::Result<File> {
-    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-    // SAFETY: `limit` is valid for writes.
-    check(unsafe { libc::getrlimit(libc::RLIMIT_FSIZE, &mut limit) })?;
-    if size > limit.rlim_cur {
-        // Writing past the limit would raise SIGXFSZ.
-        return Err(io::Error::other("it would exceed the process's RLIMIT_FSIZE"));
-    }
-
+    check_size_limit(size)?;
     let label = label.file_name().unwrap_or_default().as_bytes();
     let label = CString::new(&label[..label.len().min(LABEL_LIMIT)])?;
     let create = |extra| {

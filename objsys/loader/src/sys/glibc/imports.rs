@@ -13,6 +13,7 @@ use crate::image::{HoldKind, Image};
 use super::{locals, module, paths, retained, signals};
 use super::process;
 use super::thread::{self, Attributes, Destructor, Id, Key, Start};
+use crate::sys::unix;
 
 /// The address to bind the import `name` to, if it is one of those replaced.
 pub(super) fn replacement(name: &str) -> Option<usize> {
@@ -149,22 +150,11 @@ unsafe extern "C-unwind" fn run_thread(new: *mut c_void) -> *mut c_void {
     unsafe { start(argument) }
 }
 
-/// Set once `exit` has begun to destroy libraries' statics. A lone flag, with no data behind it.
-static EXITING: AtomicBool = AtomicBool::new(false);
-
-pub(crate) fn is_exiting() -> bool {
-    EXITING.load(Relaxed)
-}
-
 /// Arranges for `is_exiting` to turn true before `exit` reaches any library's `.fini_array`.
 pub(super) fn watch_for_exit() {
-    extern "C" fn note_exit() {
-        EXITING.store(true, Relaxed);
-    }
-
     static WATCHING: AtomicBool = AtomicBool::new(false);
     if !WATCHING.swap(true, Relaxed) {
-        process::at_exit(note_exit);
+        unix::process::watch_for_exit();
     }
 }
 
@@ -197,7 +187,7 @@ unsafe extern "C" fn run_exit_handler(handler: *mut c_void) {
         let Some(hold) = handler.image.hold(HoldKind::Destructor) else {
             return;
         };
-        EXITING.store(true, Relaxed);
+        unix::process::note_exit();
         mem::forget(hold);
     }
     // SAFETY: the library asked for this call. It is held, or this thread has yet to unmap it.

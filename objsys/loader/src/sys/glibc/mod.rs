@@ -8,7 +8,6 @@ mod arch;
 mod dependencies;
 mod dl;
 mod file;
-mod fork;
 mod imports;
 mod leftovers;
 mod linked;
@@ -28,11 +27,14 @@ mod tests;
 mod thread;
 mod variables;
 
-pub(crate) use file::{PrivateCopy, create_private_folder, open_without_blocking};
-pub(crate) use fork::{ForkLock, Global};
-pub(crate) use imports::is_exiting;
+pub(crate) use file::PrivateCopy;
 pub(crate) use module::{Module, Prepared, Resources, Tracking};
-pub(crate) use process::trusted_variable;
-pub(crate) use thread::{set_name as set_thread_name, spawn};
+
+pub(crate) use super::unix::file::{create_private_folder, open_without_blocking};
+pub(crate) use super::unix::fork::{ForkLock, Global};
+pub(crate) use super::unix::process::{is_exiting, trusted_variable};
+pub(crate) use super::unix::thread::{set_name as set_thread_name, spawn};
+use super::unix::fork;
 
 pub(crate) const FORMAT: crate::format::Format = crate::format::Format::Elf;
+pub(crate) const REASON_TO_STAY_MAPPED: Option<&str> = None;

@@ -1,8 +1,8 @@
 //! The process: its exit handlers, signal handlers and memory.
 
-use std::ffi::{OsString, c_int, c_void};
+use std::ffi::{c_int, c_void};
 use std::ops::Range;
-use std::{env, io, mem, ptr};
+use std::{io, mem, ptr};
 
 pub(crate) use libc::{sigaction, sighandler_t as Handler, signal};
 
@@ -21,12 +21,6 @@ unsafe extern "C" {
 
     pub(crate) fn sysv_signal(signal: c_int, handler: Handler) -> Handler;
     pub(crate) fn sigset(signal: c_int, handler: Handler) -> Handler;
-}
-
-/// Calls `run` at exit, before any library's `.fini_array`.
-pub(crate) fn at_exit(run: extern "C" fn()) {
-    // SAFETY: `run` is safe to call at any time.
-    unsafe { libc::atexit(run) };
 }
 
 /// Whether `handler` is an address, and not `SIG_DFL`, `SIG_IGN` or `SIG_HOLD`.
@@ -48,12 +42,6 @@ pub(crate) fn handler_of(signal: c_int) -> Option<Handler> {
 /// A signal whose handler lies in `code`.
 pub(crate) fn signal_handled_in(code: &Range<usize>) -> Option<c_int> {
     (1..=libc::SIGRTMAX()).find(|&signal| handler_of(signal).is_some_and(|it| code.contains(&it)))
-}
-
-/// An environment variable, unless the process has rights that whoever started it does not.
-pub(crate) fn trusted_variable(name: &str) -> Option<OsString> {
-    // SAFETY: it has no preconditions.
-    env::var_os(name).filter(|_| unsafe { libc::getauxval(libc::AT_SECURE) } == 0)
 }
 
 pub(crate) fn page_size() -> usize {

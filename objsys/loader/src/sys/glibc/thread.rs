@@ -1,6 +1,6 @@
 //! Threads, their keys and their destructors.
 
-use std::ffi::{CStr, c_int, c_void};
+use std::ffi::{c_int, c_void};
 use std::ptr;
 
 pub(crate) use libc::{
@@ -27,29 +27,6 @@ unsafe extern "C" {
         start: Start,
         argument: *mut c_void,
     ) -> c_int;
-}
-
-/// Starts a detached thread, and tells whether that worked. `std::thread::spawn` takes locks that
-/// a forked child may have inherited locked.
-pub(crate) fn spawn(body: fn()) -> bool {
-    unsafe extern "C-unwind" fn start(body: *mut c_void) -> *mut c_void {
-        // SAFETY: `spawn` passes a `fn()`.
-        unsafe { std::mem::transmute::<*mut c_void, fn()>(body)() };
-        ptr::null_mut()
-    }
-
-    let mut id = 0;
-    // SAFETY: `start` gets the argument that it expects, and `id` is detached only if created.
-    unsafe {
-        create(&mut id, ptr::null(), start, body as *mut c_void) == 0
-            && libc::pthread_detach(id) == 0
-    }
-}
-
-/// Names this thread. A name of more than 15 bytes is ignored.
-pub(crate) fn set_name(name: &CStr) {
-    // SAFETY: `name` is a C string.
-    unsafe { libc::pthread_setname_np(libc::pthread_self(), name.as_ptr()) };
 }
 
 /// The nearest return addresses: into the calling function, into its caller, and one more, since

@@ -1,4 +1,4 @@
-//! Linux.
+//! Linux, macOS and other Unix systems.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -26,8 +26,20 @@ pub fn fatal_signal(status: ExitStatus) -> Option<i32> {
     status.signal()
 }
 
-/// Has the kernel kill this process when the thread that started it ends.
+/// Has this process killed when its parent ends.
 pub fn die_with_parent() {
-    // SAFETY: this option takes a signal's number, and touches no memory.
-    unsafe { libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL as libc::c_ulong) };
+    cfg_select! {
+        all(target_os = "linux", not(objsys_plain)) => {
+            // SAFETY: this option takes a signal's number, and touches no memory.
+            unsafe { libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL as libc::c_ulong) };
+        }
+        _ => {
+            // The parent never writes to the channel, so reading ends only when the parent does.
+            std::thread::spawn(|| {
+                let _ = channel_to_parent().and_then(|mut it| io::copy(&mut it, &mut io::sink()));
+                // SAFETY: it has no preconditions.
+                unsafe { libc::raise(libc::SIGKILL) };
+            });
+        }
+    }
 }

@@ -133,10 +133,18 @@ fn register_handlers() {
         }
     }
 
-    // Unlike `std::sync::Once`, this starts over in a child that was forked halfway through.
-    static mut ONCE: libc::pthread_once_t = libc::PTHREAD_ONCE_INIT;
-    // SAFETY: only `pthread_once` touches the control word.
-    unsafe { libc::pthread_once(&raw mut ONCE, register) };
+    cfg_select! {
+        all(target_os = "linux", not(objsys_plain)) => {
+            // Unlike `std::sync::Once`, this starts over in a child that was forked halfway through.
+            static mut ONCE: libc::pthread_once_t = libc::PTHREAD_ONCE_INIT;
+            // SAFETY: only `pthread_once` touches the control word.
+            unsafe { libc::pthread_once(&raw mut ONCE, register) };
+        }
+        _ => {
+            static ONCE: std::sync::Once = std::sync::Once::new();
+            ONCE.call_once(|| register());
+        }
+    }
 }
 
 unsafe extern "C" fn prepare() {
@@ -168,7 +176,7 @@ unsafe extern "C" fn resume<const IS_CHILD: bool>() {
 
 /// Runs `work` while no other thread forks. A child that is copied in the middle of `dlopen` or
 /// `dlclose` has a dynamic loader that hangs or aborts.
-pub(super) fn between_forks<T>(work: impl FnOnce() -> T) -> T {
+pub(crate) fn between_forks<T>(work: impl FnOnce() -> T) -> T {
     register_handlers();
     if IS_WORKING.get() {
         return work();

@@ -1,7 +1,0 @@
-//! Linux with glibc.
-
-#[cfg(feature = "watch")]
-pub(crate) mod file;
-#[cfg(feature = "stress")]
-pub(crate) mod memory;
-pub(crate) mod thread;

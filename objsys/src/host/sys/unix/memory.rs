@@ -1,0 +1,11 @@
+//! Memory is not measured where code stays mapped, since every version would look like a leak.
+
+pub(crate) fn heap() -> u64 {
+    0
+}
+
+pub(crate) fn resident() -> u64 {
+    0
+}
+
+pub(crate) fn trim() {}
