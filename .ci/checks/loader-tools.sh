@@ -5,5 +5,5 @@ set -euo pipefail
 .ci/install g++ gdb linux-perf patchelf
 
 cargo test --locked -p objsys-tests --test unloading -- --ignored --skip slow_
-cargo test --locked -p objsys-loader --lib -- --ignored
+cargo test --locked -p objsys-loader --lib -- --ignored --skip macho::
 cargo run --locked -p objsys-loader --example reload

@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::env;
+use std::env::consts::DLL_SUFFIX;
 use std::ffi::{CStr, c_char, c_int, c_ulong, c_void};
 use std::path::PathBuf;
 use std::sync::Mutex;
@@ -38,7 +39,9 @@ fn locate(library: &str) -> PathBuf {
     let folders =
         env::var_os("LADSPA_PATH").unwrap_or("/usr/local/lib/ladspa:/usr/lib/ladspa".into());
     env::split_paths(&folders)
-        .flat_map(|folder| [folder.join(library), folder.join(format!("{library}.so"))])
+        .flat_map(|folder| {
+            ["", ".so", DLL_SUFFIX].map(|end| folder.join(format!("{library}{end}")))
+        })
         .find(|path| path.is_file())
         .unwrap_or(library.into())
 }

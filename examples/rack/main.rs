@@ -72,7 +72,7 @@ fn main() -> Result<()> {
     ensure!(next.is_none(), "the input ended before the swap was due");
 
     registry.unload("effect")?.wait(Duration::from_secs(30))?;
-    println!("unloaded and unmapped");
+    println!("unloaded{}", if objsys::Plugin::CAN_UNMAP { " and unmapped" } else { "" });
     Ok(())
 }
 

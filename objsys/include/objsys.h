@@ -232,8 +232,14 @@ typedef struct objsys_cpus {
     int32_t (*rseq_offset)(void); /* From the thread pointer to its `struct rseq`, or 0. */
 } objsys_cpus;
 
+#ifdef _WIN32
+#define OBJSYS_EXPORT __declspec(dllexport)
+#else
+#define OBJSYS_EXPORT __attribute__((visibility("default")))
+#endif
+
 /* [the opening thread; attach] The plugin defines this. Returning null fails the open. */
-__attribute__((visibility("default"))) const objsys_plugin *objsys_attach(const objsys_host *host);
+OBJSYS_EXPORT const objsys_plugin *objsys_attach(const objsys_host *host);
 
 /* Whether one of the host's tables reaches as far as `field`. Ask before you use a field that was
  * added after version 1, since an older host's table ends before it. */
@@ -261,7 +267,7 @@ __attribute__((visibility("default"))) const objsys_plugin *objsys_attach(const 
  *
  * These macros paste string literals into JSON, so a name has no quote or backslash in it. */
 
-__attribute__((visibility("default"))) extern const char objsys_manifest[];
+OBJSYS_EXPORT extern const char objsys_manifest[];
 
 #ifdef __APPLE__
 #define OBJSYS_IN_MANIFEST_SECTION __extension__ __attribute__((used, section("__TEXT,__objsys")))

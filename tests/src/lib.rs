@@ -1,5 +1,7 @@
 //! What the cross-crate tests share.
 
+mod mapping;
+
 use std::io::{Read, Seek};
 use std::path::Path;
 use std::process::Command;
@@ -7,6 +9,8 @@ use std::time::{Duration, Instant};
 use std::{env, thread};
 
 use objsys::{Plugin, Registry};
+
+pub use mapping::{is_mapped, looks_retired, stays_mapped, still_retiring};
 
 #[cfg(doctest)]
 mod manual {

@@ -43,8 +43,9 @@ fn main() -> Result<(), Box<dyn Error>> {
         println!("build {build} is running");
         assert_eq!(build, round);
 
-        assert_eq!(library.close().wait(Duration::from_secs(30)), State::Unmapped);
-        println!("build {build} is unmapped");
+        let state = library.close().wait(Duration::from_secs(30));
+        println!("build {build} is now {state:?}");
+        assert_eq!(state == State::Unmapped, Library::REASON_TO_STAY_MAPPED.is_none());
     }
     Ok(())
 }

@@ -109,7 +109,8 @@ impl Linkage<'_> {
             "dispatch_group_async",
             "dispatch_source_create",
         ];
-        let name = self.imports.iter().find(|name| STARTERS.iter().any(|it| name.starts_with(it)))?;
+        let name =
+            self.imports.iter().find(|name| STARTERS.iter().any(|it| name.starts_with(it)))?;
         Some(Hazard::UntrackedThreads(name.escape_default().take(64).collect()))
     }
 }

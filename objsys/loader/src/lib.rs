@@ -18,10 +18,12 @@
 #![deny(unsafe_code)]
 
 mod copy;
+#[allow(dead_code, unused_imports, reason = "only the back end for glibc uses all of it")]
 mod elf;
 mod error;
 mod format;
 mod hazard;
+#[allow(dead_code, reason = "a back end that tracks nothing uses only part of it")]
 mod image;
 #[expect(unsafe_code, reason = "it runs a library's code")]
 mod library;

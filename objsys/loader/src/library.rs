@@ -142,7 +142,12 @@ impl Library {
         stop: impl FnOnce() + Send + 'static,
         cleanup: impl FnOnce() + Send + 'static,
     ) {
-        self.0.retirement.set_hooks(Box::new(stop), Box::new(cleanup));
+        self.0.retirement.set_hooks(Box::new(stop), Some(Box::new(cleanup)));
+    }
+
+    /// Like [`set_hooks`](Self::set_hooks), for a library that has nothing to clean up.
+    pub fn set_stop_hook(&self, stop: impl FnOnce() + Send + 'static) {
+        self.0.retirement.set_hooks(Box::new(stop), None);
     }
 
     /// Keeps the library mapped for good, as when something may still point into it. It retires as

@@ -116,8 +116,10 @@ impl Retirement {
         });
     }
 
-    pub(crate) fn set_hooks(&self, stop: Hook, cleanup: Hook) {
-        self.with_parts(|parts| (parts.stop.replace(stop), parts.cleanup.replace(cleanup)));
+    pub(crate) fn set_hooks(&self, stop: Hook, cleanup: Option<Hook>) {
+        self.with_parts(|parts| {
+            (parts.stop.replace(stop), mem::replace(&mut parts.cleanup, cleanup))
+        });
     }
 
     /// Calls `hook` once the library is unmapped, here and now if it already is.
@@ -182,6 +184,12 @@ impl Retirement {
         self.call(|parts| &mut parts.stop);
         if is_blocked() {
             return None;
+        }
+        // Where nothing is unmapped, untracked threads matter only to the `cleanup` hook.
+        if let Some(reason) = sys::REASON_TO_STAY_MAPPED
+            && self.with_parts(|parts| parts.cleanup.is_none())
+        {
+            return Some(Outcome::Kept(reason.into()));
         }
         if let Some(reason) = self.why_it_may_still_run() {
             return Some(Outcome::Kept(reason));

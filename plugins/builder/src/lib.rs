@@ -117,6 +117,7 @@ impl Cargo {
             cargo
                 .current_dir(sources)
                 .env_remove("CARGO_BUILD_TARGET")
+                .env_remove("RUSTC_WORKSPACE_WRAPPER")
                 .env_remove("RUSTFLAGS")
                 .env_remove("CARGO_ENCODED_RUSTFLAGS");
             cargo.args(["rustc", "--lib", "--package", &self.package, "--target-dir"]).arg(&target);

@@ -100,7 +100,7 @@ fn a_store_keeps_no_plugin_mapped_and_a_returned_object_does_not_keep_the_store(
     registry.swap("stock", in_rust()).unwrap();
     assert_eq!(clerk.add("nails", 1), Ok(Ok(2)));
     drop(clerk);
-    eventually("the first copy is unmapped", || registry.status().retired.is_empty());
+    eventually("the first copy is unmapped", || objsys_tests::still_retiring(&registry) == 0);
     assert_eq!(stock.add("nails", 1), Ok(3));
 
     let clerk = stock.clerk().unwrap().unwrap();

@@ -2,6 +2,8 @@
 
 mod agent;
 mod converted;
+// The released plugin names its section in a way that Mach-O does not allow.
+#[cfg(not(target_vendor = "apple"))]
 mod frozen;
 mod headers;
 mod inspection;

@@ -24,7 +24,7 @@ pub fn build<I: Interface + ?Sized>(name: &str) -> PathBuf {
         "-std=c11",
         "-pedantic",
         "-fvisibility=hidden",
-        "-Wl,--gc-sections",
+        if cfg!(target_vendor = "apple") { "-Wl,-dead_strip" } else { "-Wl,--gc-sections" },
         &format!("-I{}", folder.display()),
         &counter_include(),
     ];
@@ -44,7 +44,7 @@ pub fn compile([compiler, flags @ ..]: Language, source: &str) -> Result<(), Str
     let mut child = Command::new(compiler)
         .args(flags)
         .args(["-Wall", "-Wextra", "-pedantic", "-Wconversion", "-Werror"])
-        .args(["-fsyntax-only", "-fmax-errors=5", "-I.", "-"])
+        .args(["-fsyntax-only", "-I.", "-"])
         .current_dir(&folder)
         .stdin(Stdio::piped())
         .stderr(Stdio::piped())

@@ -61,7 +61,12 @@ fn a_wrong_interface() {
         assert!(
             matches!(&error, Error::Interface { mismatch, .. } if mismatch.method() == Some("add"))
         );
-        for part in ["libprobe.so", "`Counter`", "`Probe`", "fn add(n: u64) -> u64"] {
+        for part in [
+            &*plugin_builder::library_name("probe"),
+            "`Counter`",
+            "`Probe`",
+            "fn add(n: u64) -> u64",
+        ] {
             assert!(error.to_string().contains(part), "no {part} in: {error}");
         }
     }

@@ -190,7 +190,7 @@ fn a_pinned_handle_follows_swaps() {
     registry.swap("probe", plugin("probe")).unwrap();
     assert_ne!(pinned.short(&|| {}).unwrap(), old);
 
-    let retired = || registry.status().retired.len();
+    let retired = || objsys_tests::still_retiring(&registry);
     assert_eq!(retired(), 1);
     eventually("renewing lets the old version go", || {
         objsys::Pinned::renew(&mut pinned);

@@ -100,11 +100,11 @@ fn nothing_is_freed_under_a_call_across_swaps_without_state() {
                     registry.unload("probe").unwrap().wait(PATIENCE).unwrap();
                 });
                 assert!(
-                    !addresses
+                    addresses
                         .iter()
                         .take(1)
                         .chain(addresses.last())
-                        .any(|it| crate::is_mapped(*it))
+                        .all(|it| objsys_tests::looks_retired(*it))
                 );
             }
         });

@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use counter::Counter;
 use objsys::{CallError, Error, Holder, Registry, Retirement};
-use objsys_tests::{PATIENCE, eventually, isolated, on_both_paths, plugin};
+use objsys_tests::{
+    PATIENCE, eventually, is_mapped, isolated, looks_retired, on_both_paths, plugin,
+};
 
-use crate::is_mapped;
 use crate::parked::Parked;
 use crate::probe::Probe;
 
@@ -41,7 +42,7 @@ fn a_call_in_flight_keeps_its_code_and_finishes() {
 
                 assert_eq!(parked.finish(), code);
                 retirement.wait(PATIENCE).unwrap();
-                assert!(!is_mapped(code));
+                assert!(looks_retired(code));
             }
         });
     });
@@ -59,7 +60,7 @@ fn a_sleeper_keeps_its_own_version_and_delays_nothing_else() {
             registry.swap("probe", plugin("probe")).unwrap();
             let second = probe.short(&|| {}).unwrap();
             let retirement = registry.unload("probe").unwrap();
-            eventually("the second version is unmapped", || !is_mapped(second));
+            eventually("the second version is unmapped", || looks_retired(second));
 
             // So does another object, with a swap that needs a grace period.
             registry.load::<dyn Counter>("hits", plugin("tally-v1")).unwrap();
@@ -69,7 +70,7 @@ fn a_sleeper_keeps_its_own_version_and_delays_nothing_else() {
             assert_eq!(holders(&retirement), [Holder::BlockingCalls(1)]);
             assert_eq!(sleeper.finish(), first);
             retirement.wait(PATIENCE).unwrap();
-            assert!(!is_mapped(first));
+            assert!(looks_retired(first));
         });
     });
 }
@@ -91,7 +92,7 @@ fn code_stays_while_another_object_or_a_plugin_value_uses_it() {
         // The wait covers a library that loses its last user only later.
         drop(library);
         retirement.wait(PATIENCE).unwrap();
-        assert!(!is_mapped(code));
+        assert!(looks_retired(code));
     });
 }
 
@@ -105,7 +106,7 @@ fn dropping_the_registry_unloads_its_objects() {
         assert!(matches!(probe.version(), Err(CallError::Unloaded { .. })));
         drop(probe);
         let code = parked.finish();
-        eventually("the code is unmapped", || !is_mapped(code));
+        eventually("the code is unmapped", || looks_retired(code));
     });
 }
 

@@ -31,8 +31,9 @@ fn in_host() -> Source {
 }
 
 fn open_sockets() -> usize {
-    let links = fs::read_dir("/proc/self/fd").unwrap().flat_map(|it| fs::read_link(it?.path()));
-    links.filter(|link| link.to_string_lossy().starts_with("socket:")).count()
+    use std::os::unix::fs::FileTypeExt;
+    let files = fs::read_dir("/dev/fd").unwrap().flat_map(|it| fs::metadata(it?.path()));
+    files.filter(|file| file.file_type().is_socket()).count()
 }
 
 #[test]

@@ -49,7 +49,7 @@ const NAMES: [&str; 5] =
 #[test]
 #[ignore = "needs git's history"]
 fn values_cross_between_an_old_plugin_and_new_code_exactly_or_not_at_all() {
-    let (old, new) = (open(BUILT.join("libstates.so")), shelf_in_plugin());
+    let (old, new) = (open(BUILT.join(plugin_builder::library_name("states"))), shelf_in_plugin());
     for (index, name) in NAMES.into_iter().enumerate() {
         // An old build reads the first two, and writes all but the last.
         let (value, old_reads, old_writes) = (model::named(name), index < 2, index < 4);

@@ -203,5 +203,9 @@ fn an_update_finds_its_class_among_those_of_a_plugin_and_frees_the_old_one() {
     let is_new = |it: &objsys::status::ObjectStatus| it.version == 2 && it.origin.class == "PerCpu";
     assert!(objects.iter().all(is_new), "{objects:?}");
     let next = || events.recv_timeout(PATIENCE).unwrap().kind;
-    while !matches!(next(), EventKind::Unmapped { .. }) {}
+    if objsys::Plugin::CAN_UNMAP {
+        while !matches!(next(), EventKind::Unmapped { .. }) {}
+    } else {
+        objsys_tests::eventually("it retires", || objsys_tests::stays_mapped(&registry, "meters"));
+    }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use counter::Counter;
 use objsys::status::EventKind;
 use objsys::{CallError, Error, Notice, Phase, Registry, Source, SwapOptions};
-use objsys_tests::{PATIENCE, eventually, plugin};
+use objsys_tests::{eventually, plugin};
 
 use crate::account::*;
 use crate::support::*;
@@ -137,12 +137,11 @@ fn a_rejected_plugin_is_unmapped() {
     let never = SwapOptions::new().check::<dyn Counter>(|new| Err(new.describe("")?.into()));
     let refused = registry.swap_with("hits", plugin("tally-v2"), &never);
 
-    let unmapped = loop {
-        if let EventKind::Unmapped { path, .. } = events.recv_timeout(PATIENCE).unwrap().kind {
-            break path;
-        }
-    };
-    assert!(unmapped.ends_with("libtally_v2.so"));
+    eventually("its code has retired", || {
+        let is_it = |kind| matches!(kind, EventKind::Unmapped { path, .. } if path.ends_with(plugin_builder::library_name("tally_v2")));
+        events.try_iter().any(|event| is_it(event.kind))
+            || objsys_tests::stays_mapped(&registry, "tally_v2")
+    });
     assert_error!(refused, Error::Rejected { .. }, "v2 at 0");
     assert_eq!(hits.describe("").unwrap(), "v1 at 0");
 }

@@ -4,6 +4,8 @@ mod account;
 mod beyond_bytes;
 mod busy;
 mod classes;
+// Only Linux lets a test move a thread to each CPU and know that it is there.
+#[cfg(all(target_os = "linux", not(objsys_plain)))]
 mod clustered;
 mod cycles;
 mod failures;

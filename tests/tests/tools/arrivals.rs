@@ -6,9 +6,7 @@ use std::os::unix::fs::{FileExt, symlink};
 use std::process::Command;
 use std::time::Duration;
 
-use objsys_tests::isolated;
-
-use crate::rig::{Rig, build};
+use crate::rig::{Rig, build, native};
 
 #[track_caller]
 fn run(command: &mut Command) {
@@ -167,7 +165,7 @@ fn a_flipped_symlink_as_in_a_kubernetes_volume() {
         let rig = Rig::new();
         rig.write("volume/..0/hits.so", &build(1));
         symlink("..0", rig.path("volume/..data")).unwrap();
-        symlink("..data/hits.so", rig.path("volume/hits.so")).unwrap();
+        symlink(native("..data/hits.so"), rig.path("volume/hits.so")).unwrap();
         let _watcher = if as_folder {
             let watcher = rig.watch_folder(&rig.path("volume")).unwrap();
             rig.expect("loaded `hits`");
@@ -194,7 +192,7 @@ fn a_write_at_the_far_end_of_a_chain_of_symlinks() {
     let far = rig.write("store/one/plugin.so", &build(1));
     fs::create_dir(rig.path("app")).unwrap();
     symlink(rig.path("store/one"), rig.path("current")).unwrap();
-    symlink("../current/./plugin.so", rig.path("app/live.so")).unwrap();
+    symlink(native("../current/./plugin.so"), rig.path("app/live.so")).unwrap();
     let _watcher = rig.serve("app/live.so");
     fs::write(far, build(2)).unwrap();
     rig.expect_swap_to(2);
@@ -213,6 +211,7 @@ fn polling_finds_a_folder_that_was_exchanged_further_up() {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
 fn a_build_whose_events_overflowed_the_queue() {
     // The script stops this process, so that nothing drains the queue. Each `echo` adds two events.
     const SCRIPT: &str = r#"
@@ -222,7 +221,7 @@ fn a_build_whose_events_overflowed_the_queue() {
         mv new.so live.so
         kill -CONT $PPID
     "#;
-    isolated(|| {
+    objsys_tests::isolated(|| {
         let rig = Rig::new();
         rig.write("live.so", &build(1));
         rig.write("new.so", &build(2));

@@ -17,6 +17,12 @@ pub fn build(version: u32) -> Vec<u8> {
     fs::read(plugin_builder::rust(&format!("tally-v{version}"))).unwrap()
 }
 
+/// The tests name libraries as Linux does. This gives the name on this system.
+pub fn native(name: &str) -> String {
+    name.replace("liba.so", &plugin_builder::library_name("a"))
+        .replace(".so", std::env::consts::DLL_SUFFIX)
+}
+
 pub struct Rig {
     pub registry: Arc<Registry>,
     /// They poll too seldom to matter, so that only notifications can pass a test.
@@ -44,7 +50,7 @@ impl Rig {
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
-        self.folder.path().join(name)
+        self.folder.path().join(native(name))
     }
 
     /// Writes a file in place, making its folders.

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use counter::Counter;
 use objsys::stress::{Problem, Report, Stress};
-use objsys::{Handle, Holder, OpenOptions, SwapOptions};
+use objsys::{Handle, Holder, OpenOptions, Plugin, SwapOptions};
 use objsys_tests::{PATIENCE, isolated, isolated_with};
 
 fn stress(packages: &[&str]) -> Stress {
@@ -55,10 +55,11 @@ fn the_samples_pass() {
     assert!(report.passed(), "{report}");
     assert_eq!((report.cycles, report.failed_calls), (30, 0));
     assert!(report.swaps >= 30 && report.calls > report.swaps, "{report}");
-    assert!(report.thread_exits > 0 && report.growth.is_some(), "{report}");
+    assert!(report.thread_exits > 0 && report.growth.is_some() == Plugin::CAN_UNMAP, "{report}");
     assert!(!report.longest_pause.is_zero() && !report.slowest_call.is_zero());
-    let maps = std::fs::read_to_string("/proc/self/maps").unwrap();
-    assert!(!maps.contains("libtally"), "{maps}");
+    if let Ok(maps) = std::fs::read_to_string("/proc/self/maps") {
+        assert_eq!(maps.contains("libtally"), !Plugin::CAN_UNMAP, "{maps}");
+    }
 }
 
 #[test]
@@ -95,6 +96,10 @@ fn it_finds_lost_state() {
 }
 
 #[test]
+#[cfg_attr(
+    not(any(windows, all(target_os = "linux", target_env = "gnu", not(objsys_plain)))),
+    ignore = "needs a system that unmaps code"
+)]
 fn it_finds_a_leak() {
     isolated(|| {
         let report = faulty("Leaky").run(count);
@@ -105,6 +110,10 @@ fn it_finds_a_leak() {
 }
 
 #[test]
+#[cfg_attr(
+    not(any(windows, all(target_os = "linux", target_env = "gnu", not(objsys_plain)))),
+    ignore = "needs a system that unmaps code"
+)]
 fn it_finds_a_leak_that_bypasses_malloc() {
     isolated(|| {
         let report = faulty("Hoarding").run(count);
@@ -113,6 +122,10 @@ fn it_finds_a_leak_that_bypasses_malloc() {
 }
 
 #[test]
+#[cfg_attr(
+    not(any(windows, all(target_os = "linux", target_env = "gnu", not(objsys_plain)))),
+    ignore = "needs a system that unmaps code"
+)]
 fn it_finds_code_that_stays_mapped() {
     isolated(|| {
         let report = faulty("Clingy").patience(Duration::from_secs(3)).run(count);

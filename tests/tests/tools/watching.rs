@@ -12,7 +12,7 @@ use objsys::watch::{WatchEvent, Watcher};
 use objsys::{CallError, SwapOptions};
 use objsys_tests::{eventually, isolated, plugin};
 
-use crate::rig::{Rig, build};
+use crate::rig::{Rig, build, native};
 
 #[test]
 fn a_broken_build_is_reported_once_and_the_next_good_one_goes_in() {
@@ -52,7 +52,7 @@ fn it_waits_for_the_first_good_build() {
     let _watcher = rig.watch("not/yet/live.so");
     rig.expect("is missing");
     fs::create_dir_all(rig.path("not/yet")).unwrap();
-    symlink("live.so", rig.path("not/yet/live.so")).unwrap();
+    symlink(native("live.so"), rig.path("not/yet/live.so")).unwrap();
     rig.expect("symbolic links");
     rig.publish("not/yet/live.so", &build(1));
     rig.expect("loaded `hits`");
@@ -173,6 +173,7 @@ fn a_listener_may_panic_or_drop_its_watcher() {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
 fn dropping_it_stops_it_and_frees_its_descriptors() {
     isolated(|| {
         let inotify_instances = || {

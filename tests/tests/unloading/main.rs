@@ -2,6 +2,9 @@
 //!
 //! Each test runs in a process of its own.
 
+// They test the back end for glibc, by what /proc says.
+#![cfg(all(target_os = "linux", target_env = "gnu", not(objsys_plain)))]
+
 mod adoption;
 mod c_library;
 mod copies;

@@ -1,11 +1,11 @@
 //! Errors and panics in a plugin, and states that change.
 
 use objsys::{CallError, Error, Handle, Registry};
-use objsys_tests::{PATIENCE, eventually, open};
+use objsys_tests::{PATIENCE, eventually, looks_retired, open};
 use plugin_builder::Cargo;
 use values_api::Account;
 
-use crate::support::{alone, class, fresh, image_of, is_mapped};
+use crate::support::{alone, class, fresh, image_of};
 
 fn fragile(registry: &Registry, weak_spot: &str) -> Result<Handle<dyn Account>, Error> {
     registry.load_with("it", class("Fragile"), weak_spot)
@@ -29,7 +29,7 @@ fn a_constructors_error_outlives_its_library() {
         let (image, class) = (image_of(&plugin), plugin.class("Fragile").unwrap());
         let loaded = registry.load_with::<dyn Account>("it", class, "error");
         drop(plugin);
-        eventually("the library is gone", || !is_mapped(image));
+        eventually("the library is gone", || looks_retired(image));
         assert_eq!(
             loaded.unwrap_err().to_string(),
             "cannot construct `it`: the plugin's own error: cannot parse integer from empty string"

@@ -9,12 +9,12 @@ use std::task::{Context, Poll, Wake, Waker};
 use std::time::Duration;
 
 use objsys::{CallError, Handle, Holder, Registry, SwapOptions};
-use objsys_tests::{PATIENCE, eventually};
+use objsys_tests::{PATIENCE, eventually, is_mapped, looks_retired};
 use tokio::runtime::{Builder, Runtime};
 use tokio::task::{JoinHandle, spawn, yield_now};
 use values_api::{Account, Timer, Worker};
 
-use crate::support::{alone, class, fresh, held_only_by, image_of, is_mapped, load, poll_once};
+use crate::support::{alone, class, fresh, held_only_by, image_of, load, poll_once};
 
 struct TokioTimer;
 
@@ -87,7 +87,7 @@ fn a_pending_future_holds_its_version_and_dropping_it_cancels_the_call() {
         parked.abort();
         assert!(parked.await.unwrap_err().is_cancelled());
         retirement.wait(PATIENCE).unwrap();
-        assert!(!is_mapped(old.unwrap()));
+        assert!(looks_retired(old.unwrap()));
     });
 }
 
@@ -100,7 +100,7 @@ fn a_future_that_is_pending_at_an_unload_finishes() {
         assert!(matches!(unpolled.await, Err(CallError::Unloaded { .. })));
         let image = nap.await.unwrap().unwrap();
         retirement.wait(PATIENCE).unwrap();
-        assert!(!is_mapped(image));
+        assert!(looks_retired(image));
     });
 }
 
@@ -242,7 +242,7 @@ fn a_plugins_waker_that_the_host_keeps_holds_the_plugin_but_lets_it_stop() {
         KEPT.lock().unwrap().take().unwrap().wake();
         assert_eq!(woken.add(0), Ok(1));
         retirement.wait(PATIENCE).unwrap();
-        assert!(!is_mapped(image));
+        assert!(looks_retired(image));
     });
 }
 

@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use objsys::Registry;
-use objsys_tests::PATIENCE;
+use objsys_tests::{PATIENCE, looks_retired};
 use tracing::field::{Field, Visit};
 use tracing::level_filters::LevelFilter;
 use tracing::span::{Attributes, Id, Record};
@@ -19,7 +19,7 @@ use tracing_subscriber::registry::LookupSpan;
 use tracing_subscriber::reload;
 use values_api::{Gauge, Talker};
 
-use crate::support::{alone, fresh, image_of, is_mapped, load};
+use crate::support::{alone, fresh, image_of, load};
 
 const SIGNED: &str = r#" plugin.name=str("values") plugin.version=str("1.2.3")"#;
 
@@ -182,7 +182,7 @@ fn the_filter_can_change_after_a_plugin_that_logged_is_unmapped() {
         talker.nest().unwrap();
         let before = format!("{CALLSITES:?}");
         registry.unload("it").unwrap().wait(PATIENCE).unwrap();
-        assert!(!is_mapped(image));
+        assert!(looks_retired(image));
 
         set_filter("trace");
         assert!(before.contains("talk::tracing"));

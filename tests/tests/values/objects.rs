@@ -3,12 +3,10 @@
 use std::sync::{Arc, Mutex};
 
 use objsys::{Handle, Holder, Registry};
-use objsys_tests::PATIENCE;
+use objsys_tests::{PATIENCE, is_mapped, looks_retired};
 use values_api::{Account, Cursor, Store};
 
-use crate::support::{
-    alone, class, finish, fresh, held_only_by, image_of, is_mapped, load, poll_once,
-};
+use crate::support::{alone, class, finish, fresh, held_only_by, image_of, load, poll_once};
 
 struct Countdown(Arc<Mutex<u32>>);
 
@@ -112,7 +110,7 @@ fn a_returned_object_keeps_its_code_mapped() {
         assert_eq!(cursor.next(), Ok(Some(1)));
         drop(cursor);
         retirement.wait(PATIENCE).unwrap();
-        assert!(!is_mapped(image));
+        assert!(looks_retired(image));
     });
 }
 

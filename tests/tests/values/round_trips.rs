@@ -8,13 +8,13 @@ use std::time::Duration;
 use fastrand::Rng;
 use objsys::interpose::{Call, Interposer, Refusal};
 use objsys::{CallError, Handle, Plugin, Registry, Serde};
-use objsys_tests::{PATIENCE, open};
+use objsys_tests::{PATIENCE, looks_retired, open};
 use plugin_builder::Cargo;
 use values_api::types::*;
 use values_api::{Echo, Gauge, Mirror, counting, names};
 
 use crate::random::any;
-use crate::support::{alone, finish, fresh, image_of, is_mapped, load, poll_once};
+use crate::support::{alone, finish, fresh, image_of, load, poll_once};
 
 const SEEDS: u64 = 200;
 
@@ -298,7 +298,7 @@ fn a_plugin_with_default_features_works_but_cannot_be_a_host() {
         for name in ["echo", "mirror", "gauge"] {
             bench.registry.unload(name).unwrap().wait(PATIENCE).unwrap();
         }
-        assert!(!is_mapped(image));
+        assert!(looks_retired(image));
     });
 }
 

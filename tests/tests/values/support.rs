@@ -1,9 +1,9 @@
 //! The plugin, and what the tests ask about it.
 
+use std::env;
 use std::path::PathBuf;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll, Waker};
-use std::{env, fs};
 
 use objsys::{Error, Handle, Holder, Interface, Plugin, Registry, Retirement, Source};
 use objsys_tests::{PATIENCE, eventually, isolated_with, open};
@@ -47,17 +47,6 @@ pub fn image_of(plugin: &Plugin) -> usize {
     let image = gauge.image().unwrap();
     registry.unload("gauge").unwrap().wait(PATIENCE).unwrap();
     image
-}
-
-/// Whether the kernel has code at this address.
-pub fn is_mapped(image: usize) -> bool {
-    let maps = fs::read_to_string("/proc/self/maps").unwrap();
-    maps.lines().any(|line| {
-        let (range, rights) = line.split_once(' ').unwrap();
-        let (start, end) = range.split_once('-').unwrap();
-        let [start, end] = [start, end].map(|it| usize::from_str_radix(it, 16).unwrap());
-        (start..end).contains(&image) && rights.starts_with("r-x")
-    })
 }
 
 /// Waits until `holder` is all that keeps an unloaded object.

@@ -67,7 +67,9 @@ fn a_file_that_is_no_plugin_is_named_with_the_cause() {
 #[test]
 fn file_names_and_manifests_are_printed_as_text() {
     let folder = tempfile::tempdir().unwrap();
-    let name = ["\x1b[2J\u{9b}\u{202e}\r".as_bytes(), b"\xff.so"].concat();
+    // macOS allows only UTF-8 in a file's name.
+    let end: &[u8] = if cfg!(target_vendor = "apple") { b".so" } else { b"\xff.so" };
+    let name = ["\x1b[2J\u{9b}\u{202e}\r".as_bytes(), end].concat();
     let file = folder.path().join(OsStr::from_bytes(&name));
     assert_has(&run(objsys(&[&"inspect", &file]), 2).err, r"\u{1b}[2J");
 
@@ -92,7 +94,9 @@ fn a_closed_pipe_changes_no_answer_but_a_full_disk_does() {
         command.stdout(closed()).stderr(closed());
         run(command, code);
     }
-    let mut command = objsys(&[&"header", &v1]);
-    command.stdout(fs::File::options().write(true).open("/dev/full").unwrap());
-    assert_has(&run(command, 2).err, "No space left");
+    if cfg!(target_os = "linux") {
+        let mut command = objsys(&[&"header", &v1]);
+        command.stdout(fs::File::options().write(true).open("/dev/full").unwrap());
+        assert_has(&run(command, 2).err, "No space left");
+    }
 }

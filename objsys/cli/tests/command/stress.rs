@@ -1,9 +1,6 @@
 //! `stress`.
 
-use std::fs;
-use std::process::{Command, Stdio};
-use std::thread;
-use std::time::{Duration, Instant};
+use std::process::Command;
 
 use plugin_builder::rust;
 
@@ -44,6 +41,10 @@ fn methods_get_whole_strings_and_their_panics_are_reported() {
 }
 
 #[test]
+#[cfg_attr(
+    not(any(windows, all(target_os = "linux", target_env = "gnu", not(objsys_plain)))),
+    ignore = "needs a system that unmaps code"
+)]
 fn a_leak_is_a_problem() {
     assert_has(&run(faulty("Leaky", &["--call=add"]), 1).out, "each version leaks");
 }
@@ -69,7 +70,12 @@ fn a_hang_is_reported_with_its_seed() {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
 fn the_child_does_not_outlive_the_command() {
+    use std::process::Stdio;
+    use std::time::{Duration, Instant};
+    use std::{fs, thread};
+
     fn eventually<T>(mut probe: impl FnMut() -> Option<T>) -> Option<T> {
         let deadline = Instant::now() + Duration::from_secs(60);
         let mut tries = std::iter::repeat_with(|| {

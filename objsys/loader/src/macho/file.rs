@@ -34,14 +34,14 @@ pub(crate) struct MachO<'a> {
 impl<'a> MachO<'a> {
     pub(crate) fn parse(file: &'a [u8]) -> Result<Self, ErrorKind> {
         let bytes = universal::choose(file)?;
+        if bytes.starts_with(b"!<arch>") {
+            return Err(ErrorKind::NotALibrary("it is a static library".into()));
+        }
         let Ok((header, _)) = pod::from_bytes::<Header>(bytes) else {
             return Err(Damage("it is truncated within the Mach-O header".into()).into());
         };
         let (cpu, kind) = (header.cputype(LE), header.filetype(LE));
         ensure!(cpu.0 != 0 && kind.0 != 0, "the Mach-O header is partly blank");
-        if bytes.starts_with(b"!<arch>") {
-            return Err(ErrorKind::NotALibrary("it is a static library".into()));
-        }
         let architecture = universal::architecture(cpu, header.cpusubtype(LE).0);
         let Some(architecture) = architecture.filter(|_| bytes.starts_with(&MAGIC)) else {
             return Err(ErrorKind::WrongArchitecture("it has no 64-bit Intel or ARM code".into()));

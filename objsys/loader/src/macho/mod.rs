@@ -3,6 +3,8 @@
 mod blanks;
 mod file;
 mod layout;
+#[cfg(test)]
+mod tests;
 mod universal;
 
 pub(crate) use file::MachO;

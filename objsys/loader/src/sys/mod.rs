@@ -37,7 +37,7 @@ cfg_select! {
 }
 
 pub(crate) use system::{
-    FORMAT, ForkLock, Global, Module, Prepared, PrivateCopy, REASON_TO_STAY_MAPPED, Resources, Tracking,
-    create_private_folder, is_exiting, locals, open_without_blocking, set_thread_name, spawn,
-    trusted_variable,
+    FORMAT, ForkLock, Global, Module, Prepared, PrivateCopy, REASON_TO_STAY_MAPPED, Resources,
+    Tracking, create_private_folder, is_exiting, locals, open_without_blocking, set_thread_name,
+    spawn, trusted_variable,
 };

@@ -128,9 +128,12 @@ impl Library {
     pub(crate) fn set_hooks(
         &self,
         stop: Box<dyn FnOnce() + Send>,
-        cleanup: Box<dyn FnOnce() + Send>,
+        cleanup: Option<Box<dyn FnOnce() + Send>>,
     ) {
-        self.0.set_hooks(stop, cleanup);
+        match cleanup {
+            Some(cleanup) => self.0.set_hooks(stop, cleanup),
+            None => self.0.set_stop_hook(stop),
+        }
     }
 
     pub(crate) fn status(&self) -> LibraryStatus {

@@ -197,7 +197,8 @@ unsafe fn attach(library: &Library, manifest: &Manifest) -> Result<Arc<[Blueprin
     unsafe {
         let plugin = transmute::<*mut c_void, Attach>(entry.as_ptr())(&HOST);
         let plugin = table::read(plugin).ok_or("`objsys_attach` returned no table")?;
-        library.set_hooks(hook(plugin.stop, "on_stop"), hook(plugin.cleanup, "on_unload"));
+        let cleanup = plugin.cleanup.is_some().then(|| hook(plugin.cleanup, "on_unload"));
+        library.set_hooks(hook(plugin.stop, "on_stop"), cleanup);
         blueprints(&plugin, manifest, Some(library))
     }
 }

@@ -1,14 +1,14 @@
 //! What is particular to `anyhow`, `bytes`, `http` and `serde_json`.
 
 use objsys::{Error, Holder, Registry};
-use objsys_tests::PATIENCE;
+use objsys_tests::{PATIENCE, looks_retired};
 use serde_json::Value as Json;
 use values_api::counting;
 
 use super::api::standard::{Bytes, Comparable, HeaderMap, Others, Request, Response, Uses};
 use super::{assert_fails, property, with_plugin};
 use crate::random::any;
-use crate::support::{image_of, is_mapped};
+use crate::support::image_of;
 
 const LARGE: usize = 32 << 10;
 
@@ -19,7 +19,7 @@ fn an_error_outlives_its_plugin() {
         let error =
             registry.load::<dyn Uses>("it", plugin).unwrap().parse("x").unwrap().unwrap_err();
         registry.unload("it").unwrap().wait(PATIENCE).unwrap();
-        assert!(!is_mapped(image));
+        assert!(looks_retired(image));
         assert_eq!(format!("{error:#}"), "cannot start: bad port: invalid digit found in string");
     });
 }
@@ -43,7 +43,7 @@ fn large_bytes_are_shared_and_keep_their_plugin_mapped() {
         assert_eq!(tail, [7, 7][..]);
         drop(tail);
         retirement.wait(PATIENCE).unwrap();
-        assert!(!is_mapped(image));
+        assert!(looks_retired(image));
         assert_eq!(small, vec![7; LARGE - 1]);
     });
 }
@@ -63,7 +63,7 @@ fn bytes_that_are_handed_back_keep_their_first_owner() {
         assert_eq!(bytes.as_ptr(), first[10_000..].as_ptr());
 
         registry.unload("it").unwrap().wait(PATIENCE).unwrap();
-        assert!(!is_mapped(image));
+        assert!(looks_retired(image));
         assert_eq!(bytes, first[10_000..]);
     });
 }

@@ -88,6 +88,8 @@ fn a_library_that_can_start_threads_is_cleaned_up_only_if_it_joins_them() {
         assert_eq!(library.close().wait(PATIENCE), kept(reason));
         assert_eq!(called.try_iter().collect::<Vec<_>>(), hooks);
     }
+    let with_no_hooks = load(&path, LoadOptions::new()).unwrap();
+    assert_eq!(with_no_hooks.close().wait(PATIENCE), kept(REASON));
 }
 
 #[test]

@@ -129,7 +129,9 @@ fn register_handlers() {
     extern "C" fn register() {
         if !HAS_FORKED.load(Relaxed) {
             // SAFETY: the handlers are called as they require, in pairs on the forking thread.
-            unsafe { libc::pthread_atfork(Some(prepare), Some(resume::<false>), Some(resume::<true>)) };
+            unsafe {
+                libc::pthread_atfork(Some(prepare), Some(resume::<false>), Some(resume::<true>))
+            };
         }
     }
 
@@ -151,7 +153,9 @@ unsafe extern "C" fn prepare() {
     HAS_FORKED.store(true, Relaxed);
     FORKING.fetch_add(1, SeqCst);
     let start = Instant::now();
-    while WORKING.load(SeqCst) > usize::from(IS_WORKING.get()) && start.elapsed() < LONGEST_FORK_WAIT {
+    while WORKING.load(SeqCst) > usize::from(IS_WORKING.get())
+        && start.elapsed() < LONGEST_FORK_WAIT
+    {
         thread::sleep(POLL);
     }
     let list = LIST.lock();
