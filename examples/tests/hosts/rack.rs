@@ -62,6 +62,16 @@ impl Run {
         let count = |words| copies().filter(|line| line.ends_with(words)).count();
         (count("generating link map"), count("destroying link map"))
     }
+
+    /// Only glibc's dynamic loader tells, and the plain back end closes nothing.
+    #[track_caller]
+    fn assert_unmapped(&self, copies: usize) {
+        if cfg!(all(target_os = "linux", target_env = "gnu", not(objsys_plain))) {
+            assert_eq!(self.unmapped(), (copies, copies));
+        } else {
+            assert!(!self.errors.contains("destroying link map"));
+        }
+    }
 }
 
 fn effects() -> PathBuf {
@@ -83,18 +93,18 @@ fn an_effect_runs_on_every_block_and_is_then_unmapped() {
     let run = run(1, "libeffects delay 0.5");
     assert_eq!(run.samples, Ok(delayed(&signal(1), |it| it / 2)), "{}", run.errors);
     assert!(run.errors.contains("cleaned up delay"));
-    assert_eq!(run.unmapped(), (1, 1));
+    run.assert_unmapped(1);
 }
 
 #[test]
 fn a_swap_drops_no_block() {
-    let run = run(1, "libeffects.so delay 0.5 --swap 0.05 libeffects delay -2");
+    let run = run(1, "libeffects delay 0.5 --swap 0.05 libeffects delay -2");
     let signal = signal(1);
     let (before, after) = signal.split_at(4096);
     let expected = [delayed(before, |it| it / 2), delayed(after, |it| it * -2)];
     assert_eq!(run.samples, Ok(expected.concat()), "{}", run.errors);
     assert_eq!(run.errors.matches("cleaned up delay").count(), 2);
-    assert_eq!(run.unmapped(), (2, 2));
+    run.assert_unmapped(2);
 }
 
 #[test]

@@ -20,6 +20,9 @@ use self::job::Job;
 use self::outcome::Summary;
 use crate::output::{Format, Verdict};
 
+/// Where code stays mapped, a process can load only so many versions.
+const CYCLES: u32 = if objsys::Plugin::CAN_UNMAP { 50 } else { 15 };
+
 #[derive(clap::Args)]
 pub struct Command {
     /// A plugin, or several builds of one, oldest first
@@ -35,7 +38,7 @@ pub struct Command {
     #[arg(long, value_name = "JSON", value_parser = parse_json)]
     config: Option<serde_json::Value>,
     /// How many cycles of a load, some swaps and an unload
-    #[arg(long, value_name = "N", default_value_t = 50, value_parser = value_parser!(u32).range(1..))]
+    #[arg(long, value_name = "N", default_value_t = CYCLES, value_parser = value_parser!(u32).range(1..))]
     cycles: u32,
     /// Repeat the choices of an earlier run [default: random]
     #[arg(long, value_name = "N")]
