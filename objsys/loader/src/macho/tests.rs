@@ -74,6 +74,7 @@ fn thin_and_universal_files_are_read() {
 #[test]
 #[ignore = "needs clang, lld and llvm"]
 #[cfg(not(target_vendor = "apple"))]
+#[expect(unsafe_code, reason = "it asks for a load")]
 fn another_system_can_inspect_one_but_not_load_it() {
     let file = tempfile::NamedTempFile::new().unwrap();
     fs::write(&file, &samples()[0]).unwrap();
