@@ -104,7 +104,10 @@ fn a_real_time_thread_stalls_a_round_unless_it_boosts() {
     let boosting = match Domain::builder().boosting(2, SOON) {
         Ok(builder) => builder,
         // This is not captured, so it is seen although the test passes.
-        Err(error) => return writeln!(io::stderr(), "SKIPPED: {error}").unwrap(),
+        Err(error) => {
+            _ = writeln!(io::stderr(), "SKIPPED: {error}");
+            return;
+        }
     };
     let (ended, boosts) = round_ends_under_a_real_time_thread(boosting);
     assert!(ended && boosts > 0, "ended: {ended}, after {boosts} boosts");

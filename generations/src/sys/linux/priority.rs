@@ -134,7 +134,8 @@ mod tests {
     fn with_privilege(test: fn(Thread)) {
         let run = move || {
             if let Err(error) = make_real_time(2).and_then(|()| NORMAL.apply(0)) {
-                return writeln!(io::stderr(), "SKIPPED: no real-time priority: {error}").unwrap();
+                _ = writeln!(io::stderr(), "SKIPPED: no real-time priority: {error}"); // Not captured.
+                return;
             }
             // SAFETY: it has no preconditions.
             test(Thread::find(unsafe { libc::gettid() }).unwrap());
