@@ -7,7 +7,7 @@ use anyhow::Result;
 use generations::Domain;
 
 use super::Suite;
-use crate::measure::{Probe, in_fresh_process, in_turn, median, time};
+use crate::measure::{Probe, Runs, in_fresh_process, runs_in_turn, time};
 use crate::report::{Report, Target, duration, figure, ratio};
 use crate::sys;
 
@@ -89,23 +89,78 @@ fn compare<T: Send + 'static>(
     let domain = Domain::new();
     let ours = || time(|| generations(&domain, threads, DROPS, &garbage)) / DROPS as f64;
     let theirs = || time(|| crossbeam(threads, DROPS, &garbage)) / DROPS as f64;
-    let times = in_turn(15, &[&ours, &theirs]);
-    let speedup = times[1] / times[0];
+    let [ours, theirs] = runs_in_turn(15, [&ours, &theirs]);
+    let speedup = theirs.over(&ours);
     vec![
         name.into(),
         threads.to_string(),
-        duration(times[0]),
-        duration(times[1]),
-        ratio(speedup),
-        Target::AtLeast(1.0).judge(speedup),
+        ours.show(duration),
+        theirs.show(duration),
+        speedup.show(ratio),
+        Target::AtLeast(1.0).judge(speedup.median()),
     ]
+}
+
+/// How much the heap grows for each box whose drop is deferred, while a guard keeps them queued.
+/// The boxes are made first, so that they are not counted.
+fn bytes_for_each(defer: impl Fn(usize, Box<u64>)) -> f64 {
+    const BOXES: usize = 200_000;
+    let mut boxes: Vec<_> = (0..BOXES).map(|_| Box::new(1)).collect();
+    let before = sys::heap_in_use();
+    boxes.drain(..).enumerate().for_each(|(index, garbage)| defer(index, garbage));
+    (sys::heap_in_use() - before) / BOXES as f64
+}
+
+/// With `mixed`, callbacks of two types take turns.
+fn our_record(mixed: bool) -> f64 {
+    let domain = Domain::builder().backlog(usize::MAX).build();
+    let guard = domain.enter();
+    let bytes = bytes_for_each(|index, garbage| {
+        if mixed && index % 2 == 0 {
+            domain.defer(move || drop(black_box(garbage)));
+        } else {
+            domain.defer(move || drop(garbage));
+        }
+    });
+    drop(guard);
+    domain.barrier();
+    bytes
+}
+
+fn crossbeams_record() -> f64 {
+    let handle = crossbeam_epoch::Collector::new().register();
+    let guard = handle.pin();
+    bytes_for_each(|_, garbage| guard.defer(move || drop(garbage)))
+}
+
+fn records(report: &mut Report) {
+    report.section(
+        "Bytes for each record",
+        "How much the heap grows for each deferred drop of a box, without the box itself. This \
+         includes the batches' own headers and lists, so a target is met within a twentieth.",
+    );
+    let [run, mixed, theirs] =
+        runs_in_turn(5, [&|| our_record(false), &|| our_record(true), &crossbeams_record]);
+    let rows = [("all of one type", run, 8.0), ("two types in turn", mixed, 16.0)].map(
+        |(name, ours, bytes)| {
+            let verdict = Target::AtMost(1.05).judge(ours.median() / bytes);
+            vec![
+                name.into(),
+                ours.show(figure),
+                theirs.show(figure),
+                format!("{bytes} bytes, {verdict}"),
+            ]
+        },
+    );
+    report.table(&["Callbacks", "generations", "crossbeam-epoch", "Target"], &rows);
 }
 
 fn run(report: &mut Report) -> Result<()> {
     report.section(
         "Rate",
         "Threads make a million values and defer dropping each. A figure is the elapsed time for \
-         each value, until all are dropped. The boxes come from glibc's `malloc`.",
+         each value, until all are dropped: the median of 15 runs, and their range. The \
+         boxes come from glibc's `malloc`.",
     );
     let rows = [
         compare("a word", 1, || Word(black_box(1))),
@@ -124,6 +179,8 @@ fn run(report: &mut Report) -> Result<()> {
          and back to be reused. The last row shows the same work without that journey.",
     );
 
+    records(report);
+
     report.section(
         "Peak memory",
         "The flood of boxes from one thread, in a new process, with the default backlog of 16,384. \
@@ -133,13 +190,13 @@ fn run(report: &mut Report) -> Result<()> {
     let mut first = None;
     for millions in [1, 3, 10] {
         let peaks = (0..5).map(|_| in_fresh_process(&PEAK_MEMORY, millions * DROPS));
-        let peak = median(&mut peaks.collect::<Result<Vec<_>>>()?);
-        let growth = peak / *first.get_or_insert(peak);
+        let peak = peaks.collect::<Result<Runs>>()?;
+        let growth = peak.median() / *first.get_or_insert(peak.median());
         let verdict =
             if millions == 1 { String::new() } else { Target::AtMost(1.25).judge(growth) };
         rows.push(vec![
             format!("{millions} million"),
-            figure(peak / 1e6) + " MB",
+            peak.show(|bytes| figure(bytes / 1e6) + " MB"),
             ratio(growth),
             verdict,
         ]);

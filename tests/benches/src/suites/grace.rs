@@ -10,7 +10,7 @@ use anyhow::Result;
 use generations::{Builder, Cell, Domain};
 
 use super::Suite;
-use crate::measure::{Load, in_turn, time, under_load};
+use crate::measure::{Load, Runs, each_in_turn, runs_in_turn, time, under_load};
 use crate::plot::{Plot, Shape};
 use crate::report::{Report, Target, duration, figure, ratio};
 use crate::urcu::{Callee, Urcu};
@@ -105,8 +105,9 @@ fn latency(report: &mut Report, urcu: &'static Urcu) {
     report.section(
         "With busy readers",
         "Each reader makes trivial calls flat out, each in its own guard. A figure is the median of \
-         several means. With 8 readers the waiter sleeps 20 ms before each grace period, so that \
-         readers are preempted inside guards. liburcu is the memb flavour, with its read side inlined.",
+         several means, with their range. With 8 readers the waiter sleeps 20 ms before each \
+         grace period, so that readers are preempted inside guards. liburcu is the memb flavour, \
+         with its read side inlined.",
     );
     let names = ["generations", "without yielding", "portable path", "liburcu"];
     let builder = Domain::builder;
@@ -123,15 +124,18 @@ fn latency(report: &mut Report, urcu: &'static Urcu) {
         let pause = Duration::from_millis(pause);
         let contenders =
             flavours.map(|flavour| move || grace_period(flavour, readers, count, pause));
-        let times = in_turn(rounds, &contenders.each_ref().map(|contender| contender as _));
-        let speedup = times[3] / times[0];
+        let times = each_in_turn(rounds, &contenders.each_ref().map(|contender| contender as _));
+        let speedup = times[3].over(&times[0]);
         let mut row = vec![readers.to_string()];
-        row.extend(times.iter().copied().map(duration));
-        row.extend([ratio(speedup), Target::AtLeast(target).judge(speedup)]);
+        row.extend(times.iter().map(|time| time.show(duration)));
+        row.extend([speedup.show(ratio), Target::AtLeast(target).judge(speedup.median())]);
         rows.push(row);
         if readers == 8 {
-            let bars =
-                names.iter().zip(times).map(|(&name, time)| (name.into(), time / 1e3)).collect();
+            let bars = names
+                .iter()
+                .zip(times)
+                .map(|(&name, time)| (name.into(), time.median() / 1e3))
+                .collect();
             let title = "A grace period with 8 busy readers".into();
             report.plot("preempted", Plot { title, shape: Shape::Bars { unit: "µs", bars } });
         }
@@ -160,17 +164,17 @@ fn cost_of_yielding(report: &mut Report) {
                     thread::sleep(Duration::from_micros(pause));
                 }
             };
-            let rates = with_readers(&flavour, 8, |load| {
-                in_turn(
+            let [alone, disturbed] = with_readers(&flavour, 8, |load| {
+                runs_in_turn(
                     rounds,
-                    &[&|| load.rate_during(|| thread::sleep(window)), &|| {
+                    [&|| load.rate_during(|| thread::sleep(window)), &|| {
                         load.rate_during(wait_in_a_loop)
                     }],
                 )
             });
             let per_second = flavour.domain().stats().rounds as f64
                 / (window.as_secs_f64() * (rounds + 1) as f64);
-            row.extend([ratio(rates[1] / rates[0]), format!("{per_second:.0}")]);
+            row.extend([disturbed.over(&alone).show(ratio), format!("{per_second:.0}")]);
         }
         rows.push(row);
     }
@@ -190,8 +194,8 @@ fn cost_of_yielding(report: &mut Report) {
 fn with_idle_threads(
     flavour: &dyn Flavour,
     count: usize,
-    work: impl FnOnce() -> f64,
-) -> std::io::Result<f64> {
+    work: impl FnOnce() -> Runs,
+) -> std::io::Result<Runs> {
     let (gate, has_read) = (RwLock::new(()), Barrier::new(2));
     thread::scope(|scope| {
         let _closed = gate.write();
@@ -216,17 +220,20 @@ fn idle_threads(report: &mut Report, urcu: &'static Urcu) -> Result<()> {
         ("generations", &ours as &dyn Flavour, 2_000, Some(Target::AtMost(1.2))),
         ("liburcu", &urcu, 20, None),
     ] {
-        let measure =
-            |count| in_turn(21, &[&|| grace_period(flavour, 0, count, Duration::ZERO)])[0];
+        let measure = |count| {
+            each_in_turn(21, &[&|| grace_period(flavour, 0, count, Duration::ZERO)]).remove(0)
+        };
         let before = measure(2_000);
         let crowded = with_idle_threads(flavour, 10_000, || measure(count))?;
-        let alone = before.min(measure(2_000));
-        let verdict = target.map_or(String::new(), |target| target.judge(crowded / alone));
+        let after = measure(2_000);
+        let alone = if before.median() < after.median() { before } else { after };
+        let slowdown = crowded.over(&alone);
+        let verdict = target.map_or(String::new(), |target| target.judge(slowdown.median()));
         rows.push(vec![
             name.into(),
-            duration(alone),
-            duration(crowded),
-            ratio(crowded / alone),
+            alone.show(duration),
+            crowded.show(duration),
+            slowdown.show(ratio),
             verdict,
         ]);
     }
@@ -242,7 +249,7 @@ fn stall(report: &mut Report) {
     let flavour = generations(Domain::builder());
     let (domain, window) = (flavour.domain(), Duration::from_millis(100));
     let rows = [2, 8].map(|readers| {
-        let rates = with_readers(&flavour, readers, |load| {
+        let [free, stalled] = with_readers(&flavour, readers, |load| {
             let stalled = || {
                 let guard = domain.enter();
                 let rate =
@@ -251,15 +258,15 @@ fn stall(report: &mut Report) {
                 domain.synchronize();
                 rate
             };
-            in_turn(7, &[&|| load.rate_during(|| thread::sleep(window)), &stalled])
+            runs_in_turn(7, [&|| load.rate_during(|| thread::sleep(window)), &stalled])
         });
-        let kept = rates[1] / rates[0];
+        let kept = stalled.over(&free);
         vec![
             readers.to_string(),
-            figure(rates[0] / 1e6),
-            figure(rates[1] / 1e6),
-            ratio(kept),
-            Target::AtLeast(0.9).judge(kept),
+            free.show(|rate| figure(rate / 1e6)),
+            stalled.show(|rate| figure(rate / 1e6)),
+            kept.show(ratio),
+            Target::AtLeast(0.9).judge(kept.median()),
         ]
     });
     report.table(&["Readers", "No stall", "Stalled", "Rate kept", "Target"], &rows);
