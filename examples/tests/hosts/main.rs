@@ -5,19 +5,23 @@ mod rack;
 mod redis;
 mod server;
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Command;
 use std::sync::Once;
 
 /// Cargo builds the examples for `cargo test`, but not if that is given a filter. So they are built
 /// here, with the settings of `cargo test --workspace`, after which there is nothing left to do.
-fn example(name: &str) -> PathBuf {
+fn example(name: &str) -> Command {
     static BUILT: Once = Once::new();
     let target = Path::new(env!("CARGO_TARGET_TMPDIR")).parent().unwrap();
     BUILT.call_once(|| {
         let mut cargo = Command::new(env!("CARGO"));
         cargo.args(["build", "--quiet", "--workspace", "--examples", "--target-dir"]);
-        assert!(cargo.arg(target).status().unwrap().success());
+        match plugin_builder::cross_target() {
+            Some(name) => cargo.arg(target.parent().unwrap()).args(["--target", name]),
+            None => cargo.arg(target),
+        };
+        assert!(cargo.status().unwrap().success());
     });
-    target.join("debug/examples").join(name)
+    plugin_builder::command(target.join("debug/examples").join(name))
 }

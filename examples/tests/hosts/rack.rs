@@ -49,7 +49,7 @@ pub fn play(mut command: Command, channels: u16, arguments: &[&str]) -> Run {
 
 /// `rack`, with the dynamic loader saying what it does, for [`Run::unmapped`].
 pub fn rack(folder: &Path) -> Command {
-    let mut command = Command::new(crate::example("rack"));
+    let mut command = crate::example("rack");
     command.env("LD_DEBUG", "files").env("LADSPA_PATH", folder);
     command
 }

@@ -4,7 +4,7 @@ use std::fs;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 use std::path::Path;
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, Stdio};
 use std::sync::mpsc::{self, Receiver};
 use std::thread;
 use std::time::Duration;
@@ -19,7 +19,7 @@ pub struct Server {
 
 impl Server {
     pub fn start(example: &str, plugin: &Path) -> Self {
-        let mut command = Command::new(crate::example(example));
+        let mut command = crate::example(example);
         command.arg(plugin).args(["--port", "0"]);
         let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
         let (output, (said, lines)) = (child.stdout.take().unwrap(), mpsc::channel());

@@ -3,7 +3,7 @@
 use std::process::Command;
 use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
 use std::time::Duration;
-use std::{fs, thread};
+use std::{env, fs, thread};
 
 use objsys::{AdoptedLibrary, Error, Holder, OpenErrorKind, OpenOptions};
 use objsys_tests::{PATIENCE, eventually, isolated};
@@ -25,7 +25,9 @@ fn refusal(path: &std::path::Path) -> String {
 #[test]
 fn a_plugin_with_a_shared_std_stays_mapped() {
     isolated(|| {
-        let folder = Command::new("rustc").args(["--print", "target-libdir"]).output().unwrap();
+        let mut rustc = Command::new(env::var_os("RUSTC").unwrap_or("rustc".into()));
+        rustc.args(["--print", "target-libdir", "--target", plugin_builder::TARGET]);
+        let folder = rustc.output().unwrap();
         let search =
             format!("-Clink-arg=-Wl,-rpath,{}", str::from_utf8(&folder.stdout).unwrap().trim());
         let (registry, subject) = serve(careless_with(&["-Cprefer-dynamic", &search]));

@@ -10,7 +10,7 @@ use crate::{PROGRAM, assert_has, objsys, run};
 #[track_caller]
 fn manifest(program: &Path, flags: &[&str]) -> String {
     let folder = tempfile::tempdir().unwrap();
-    let mut command = Command::new(program);
+    let mut command = plugin_builder::command(program);
     command.current_dir(&folder).args(["new", "deep/my-app"]).args(flags);
     assert_has(&run(command, 0).out, "cargo run");
     let project = folder.path().join("deep/my-app");
