@@ -88,7 +88,11 @@ pub fn reason_to_stay(registry: &Registry) -> String {
 }
 
 pub fn mappings() -> Vec<String> {
-    fs::read_to_string("/proc/thread-self/maps").unwrap().lines().map(str::to_owned).collect()
+    // The first is empty once the main thread has exited. qemu-user translates only the first.
+    let mut lists =
+        ["/proc/self/maps", "/proc/thread-self/maps"].map(fs::read_to_string).into_iter();
+    let list = lists.find_map(|list| list.ok().filter(|it| !it.is_empty())).unwrap();
+    list.lines().map(str::to_owned).collect()
 }
 
 /// The number of private copies that have code mapped.
