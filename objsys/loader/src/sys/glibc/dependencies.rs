@@ -45,7 +45,8 @@ impl Global for Builds {
 
 impl Build {
     fn read(path: &Path, known: Option<&Self>) -> Result<Self, ErrorKind> {
-        let revision = fs::metadata(path).ok().map(|it| (it.ino(), it.len(), it.ctime(), it.ctime_nsec()));
+        let revision =
+            fs::metadata(path).ok().map(|it| (it.ino(), it.len(), it.ctime(), it.ctime_nsec()));
         if let Some(known) = known.filter(|it| it.path == path && it.revision == revision) {
             return Ok(known.clone());
         }
@@ -122,7 +123,8 @@ pub(super) fn check(needs: &Needs) -> Result<Arriving, ErrorKind> {
             )));
         }
         if let Some(needs) = &build.needs {
-            let is_new = |(name, ..): &(CString, _, _)| files.iter().all(|(other, ..)| other != name);
+            let is_new =
+                |(name, ..): &(CString, _, _)| files.iter().all(|(other, ..)| other != name);
             let new: Vec<_> = bundled(needs, &inherited).filter(is_new).collect();
             files.extend(new);
         }
@@ -134,7 +136,10 @@ pub(super) fn check(needs: &Needs) -> Result<Arriving, ErrorKind> {
 }
 
 /// The name and path of each bundled file, and the folders that it inherits for its own search.
-fn bundled(needs: &Needs, inherited: &[PathBuf]) -> impl Iterator<Item = (CString, PathBuf, Vec<PathBuf>)> {
+fn bundled(
+    needs: &Needs,
+    inherited: &[PathBuf],
+) -> impl Iterator<Item = (CString, PathBuf, Vec<PathBuf>)> {
     // A `RUNPATH` is searched alone, and is not passed on. An `RPATH` adds to those of its users.
     let (folders, passed_on) = match needs.has_runpath {
         true => (needs.folders.clone(), inherited.to_vec()),
@@ -168,11 +173,17 @@ pub(super) unsafe fn preload(needs: &Needs) {
     // would get the system's. libstdc++ needs only the C runtime, and is the one that matters most.
     let has_rpath = !needs.has_runpath && !needs.folders.is_empty();
     let bundles = has_rpath || needs.names.iter().any(|name| is_bundled(name));
-    if bundles && [c"libm.so.6", c"libgcc_s.so.1"].into_iter().any(|it| is_bundled(it) && Object::find(it).is_none()) {
+    if bundles
+        && [c"libm.so.6", c"libgcc_s.so.1"]
+            .into_iter()
+            .any(|it| is_bundled(it) && Object::find(it).is_none())
+    {
         return;
     }
     let is_runtime = |name: &CStr| linked::is_c_runtime(name) || name == c"libstdc++.so.6";
-    for name in needs.names.iter().filter(|name| !is_bundled(name) && (!bundles || is_runtime(name))) {
+    for name in
+        needs.names.iter().filter(|name| !is_bundled(name) && (!bundles || is_runtime(name)))
+    {
         // SAFETY: the caller's promise. A failure shows again when the library itself is loaded.
         let _ = unsafe { dl::Handle::open(name) };
     }

@@ -100,7 +100,11 @@ impl Layout {
 fn any_object(mut visit: &mut dyn FnMut(&CStr, &libc::dl_phdr_info) -> bool) {
     type Visit<'a> = &'a mut dyn FnMut(&CStr, &libc::dl_phdr_info) -> bool;
 
-    unsafe extern "C" fn step(info: *mut libc::dl_phdr_info, _: usize, visit: *mut c_void) -> c_int {
+    unsafe extern "C" fn step(
+        info: *mut libc::dl_phdr_info,
+        _: usize,
+        visit: *mut c_void,
+    ) -> c_int {
         // SAFETY: the loader passes a valid record, whose name is null or a C string, and the
         // pointer that `any_object` gave it.
         unsafe {
@@ -115,7 +119,10 @@ fn any_object(mut visit: &mut dyn FnMut(&CStr, &libc::dl_phdr_info) -> bool) {
 }
 
 /// The first answer from `examine`, for the objects whose names are `wanted`.
-fn find_named<T>(wanted: impl Fn(&CStr) -> bool, mut examine: impl FnMut(Layout) -> Option<T>) -> Option<T> {
+fn find_named<T>(
+    wanted: impl Fn(&CStr) -> bool,
+    mut examine: impl FnMut(Layout) -> Option<T>,
+) -> Option<T> {
     let mut found = None;
     any_object(&mut |name, info| {
         if wanted(name) {
@@ -155,6 +162,7 @@ pub(crate) fn names() -> Vec<CString> {
 
 /// Whether `address` is among a loaded object's code or constants.
 pub(crate) fn is_read_only(address: usize) -> bool {
-    let flags = find_map(|it| it.segments(libc::PT_LOAD).find(|(range, _)| range.contains(&address)));
+    let flags =
+        find_map(|it| it.segments(libc::PT_LOAD).find(|(range, _)| range.contains(&address)));
     flags.is_some_and(|(_, flags)| flags & libc::PF_W == 0)
 }

@@ -9,10 +9,10 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::{mem, ptr};
 
-use crate::image::{HoldKind, Image};
-use super::{locals, module, paths, retained, signals};
 use super::process;
 use super::thread::{self, Attributes, Destructor, Id, Key, Start};
+use super::{locals, module, paths, retained, signals};
+use crate::image::{HoldKind, Image};
 use crate::sys::unix;
 
 /// The address to bind the import `name` to, if it is one of those replaced.
@@ -26,7 +26,9 @@ pub(super) fn replacement(name: &str) -> Option<usize> {
         "pthread_setspecific" => set_key as *const (),
         "tss_create" => create_c11_key as *const (),
         "tss_set" => set_c11_key as *const (),
-        _ => [signals::replacement, retained::replacement, paths::replacement].iter().find_map(|find| find(name))?,
+        _ => [signals::replacement, retained::replacement, paths::replacement]
+            .iter()
+            .find_map(|find| find(name))?,
     };
     Some(function.expose_provenance())
 }
@@ -126,7 +128,13 @@ pub(super) unsafe extern "C" fn create_thread(
 }
 
 /// `pthread_create`, for a thread that drops `token` when it ends.
-pub(super) unsafe fn start_thread(id: *mut Id, attributes: *const Attributes, start: Start, argument: *mut c_void, token: Box<dyn Send>) -> c_int {
+pub(super) unsafe fn start_thread(
+    id: *mut Id,
+    attributes: *const Attributes,
+    start: Start,
+    argument: *mut c_void,
+    token: Box<dyn Send>,
+) -> c_int {
     let new = Box::into_raw(Box::new(NewThread { start, argument, token }));
     // SAFETY: the caller's own arguments, but for `run_thread` and the box that it expects.
     let status = unsafe { thread::create(id, attributes, run_thread, new.cast()) };

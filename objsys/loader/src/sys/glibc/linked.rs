@@ -34,8 +34,15 @@ const C_RUNTIME: [&str; 9] = [
 
 /// Libraries whose threads run a caller's code only during its call, or only through a function
 /// that is a [`Hazard`] by itself.
-const HARMLESS_THREADS: [&str; 7] =
-    ["libstdc++.so", "libc++.so", "libgomp.so", "libcrypto.so", "libsqlite3.so", "liblzma.so", "libzstd.so"];
+const HARMLESS_THREADS: [&str; 7] = [
+    "libstdc++.so",
+    "libc++.so",
+    "libgomp.so",
+    "libcrypto.so",
+    "libsqlite3.so",
+    "liblzma.so",
+    "libzstd.so",
+];
 
 pub(super) fn is_c_runtime(name: &CStr) -> bool {
     let name = file_name(name);
@@ -103,7 +110,13 @@ pub(super) fn watch(names: &[CString], before: &Before) {
         }
         if is_whole && let Some(earlier_threads) = before.new_threads() {
             let name = object.file_name();
-            let watched = Watched { name, extent: extent.clone(), threads: 0, earlier_threads, waiting: Vec::new() };
+            let watched = Watched {
+                name,
+                extent: extent.clone(),
+                threads: 0,
+                earlier_threads,
+                waiting: Vec::new(),
+            };
             list.0.entry(extent.start).or_insert(watched);
         }
         // Its addresses must stay its own.
@@ -135,7 +148,12 @@ impl Drop for RunningThread {
     }
 }
 
-unsafe extern "C" fn create_thread(id: *mut Id, attributes: *const Attributes, start: Start, argument: *mut c_void) -> c_int {
+unsafe extern "C" fn create_thread(
+    id: *mut Id,
+    attributes: *const Attributes,
+    start: Start,
+    argument: *mut c_void,
+) -> c_int {
     let count = |address: usize| {
         let mut list = WatchList::lock();
         let (&key, watched) = list.0.iter_mut().find(|(_, it)| it.extent.contains(&address))?;
@@ -153,7 +171,9 @@ unsafe extern "C" fn create_thread(id: *mut Id, attributes: *const Attributes, s
     // SAFETY: the caller's own arguments.
     unsafe {
         match running {
-            Some(running) => imports::start_thread(id, attributes, start, argument, Box::new(running)),
+            Some(running) => {
+                imports::start_thread(id, attributes, start, argument, Box::new(running))
+            }
             None => imports::create_thread(id, attributes, start, argument),
         }
     }
@@ -167,7 +187,11 @@ fn note_destructor(addresses: [usize; 2]) {
     }
 }
 
-unsafe extern "C" fn at_thread_exit(run: Destructor, value: *mut c_void, dso: *mut c_void) -> c_int {
+unsafe extern "C" fn at_thread_exit(
+    run: Destructor,
+    value: *mut c_void,
+    dso: *mut c_void,
+) -> c_int {
     note_destructor([run as usize, value.addr()]);
     // SAFETY: the caller's own arguments.
     unsafe { thread::at_thread_exit(run, value, dso) }
@@ -194,11 +218,17 @@ impl Linked {
         let mut names = names.to_vec();
         // The program has no name. A library that only stands in for a function of the C runtime, as
         // an allocator or a sanitizer does, runs no more of the caller's code than that would.
-        let is_allocation = |import: &str| ["_Znw", "_Zna", "_Zdl", "_Zda"].iter().any(|it| import.starts_with(it));
+        let is_allocation =
+            |import: &str| ["_Znw", "_Zna", "_Zdl", "_Zda"].iter().any(|it| import.starts_with(it));
         let is_other = |name: &CStr, import: &str| {
-            !name.is_empty() && !is_c_runtime(name) && !is_allocation(import) && !is_c_runtime_symbol(import)
+            !name.is_empty()
+                && !is_c_runtime(name)
+                && !is_allocation(import)
+                && !is_c_runtime_symbol(import)
         };
-        names.extend(Object::find(&image.tracking.name).iter().flat_map(|it| it.providers(is_other)));
+        names.extend(
+            Object::find(&image.tracking.name).iter().flat_map(|it| it.providers(is_other)),
+        );
         // Looking for a name that is no longer loaded would open its file.
         let opened = paths::opened_by(image);
         if !opened.is_empty() {
@@ -270,7 +300,9 @@ impl Linked {
     /// Names a library that has a pointer into `extent` in a static variable, if there is one.
     /// Pointers to the addresses in `excused` do not count.
     pub(super) fn pointer_into(&self, extent: &Range<usize>, excused: &[usize]) -> Option<String> {
-        let has_one = |object: &&Object| object.pointers_into(extent).iter().any(|(_, it)| !excused.contains(it));
+        let has_one = |object: &&Object| {
+            object.pointers_into(extent).iter().any(|(_, it)| !excused.contains(it))
+        };
         let name = self.0.iter().find(has_one)?.file_name();
         Some(format!("{name} still has a pointer into it, such as a callback"))
     }

@@ -49,7 +49,8 @@ impl Object {
     }
 
     fn tags(&self) -> impl Iterator<Item = &Tag> {
-        let segment = self.layout.segments(libc::PT_DYNAMIC).next().map_or(0..0, |(range, _)| range);
+        let segment =
+            self.layout.segments(libc::PT_DYNAMIC).next().map_or(0..0, |(range, _)| range);
         segment
             .step_by(size_of::<Tag>())
             // SAFETY: the dynamic segment is mapped, and only `run_destructors` changes it.
@@ -90,7 +91,10 @@ impl Object {
             // SAFETY: the dynamic loader has read the same table.
             Some(unsafe { slice::from_raw_parts(self.table::<Relocation>(start)?, count) })
         };
-        [(elf::DT_RELA, elf::DT_RELASZ), (elf::DT_JMPREL, elf::DT_PLTRELSZ)].into_iter().filter_map(table).flatten()
+        [(elf::DT_RELA, elf::DT_RELASZ), (elf::DT_JMPREL, elf::DT_PLTRELSZ)]
+            .into_iter()
+            .filter_map(table)
+            .flatten()
     }
 
     /// Whether the dynamic loader has bound the word at this address to a symbol.
@@ -106,7 +110,8 @@ impl Object {
             let index = Some(relocation.r_info.get(NE) >> 32).filter(|&index| index != 0)?;
             // SAFETY: the dynamic loader has read the same symbol, and its name.
             let name = unsafe {
-                let symbol = Some(&*symbols.add(index as usize)).filter(|it| it.is_undefined(NE))?;
+                let symbol =
+                    Some(&*symbols.add(index as usize)).filter(|it| it.is_undefined(NE))?;
                 self.string(symbol.st_name(NE) as usize)?
             };
             let word = self.layout.base.wrapping_add(relocation.r_offset(NE) as usize);
@@ -143,7 +148,9 @@ impl Object {
     /// # Safety
     /// The value must suit whatever reads the word. No other thread may be overwriting one.
     pub(super) unsafe fn overwrite(&self, word: usize, value: usize) -> bool {
-        if !word.is_multiple_of(size_of::<usize>()) || !self.variables().any(|it| it.contains(&word)) {
+        if !word.is_multiple_of(size_of::<usize>())
+            || !self.variables().any(|it| it.contains(&word))
+        {
             return false;
         }
         let size = process::page_size();
@@ -153,7 +160,8 @@ impl Object {
         let is_protected = protected.any(|(it, _)| it.start < page + size && page + size <= it.end);
         // SAFETY: the page is the object's own, and it stays readable.
         let protect = |access| unsafe {
-            !is_protected || libc::mprotect(ptr::with_exposed_provenance_mut(page), size, access) == 0
+            !is_protected
+                || libc::mprotect(ptr::with_exposed_provenance_mut(page), size, access) == 0
         };
         if !protect(libc::PROT_READ | libc::PROT_WRITE) {
             return false;
@@ -177,14 +185,20 @@ impl Object {
     /// # Safety
     /// It must be time to close the object, and no other thread may be doing so.
     pub(super) unsafe fn run_destructors(&self) {
-        let Some(size) = self.tags().filter(|tag| tag.d_tag(NE) == elf::DT_FINI_ARRAYSZ).last() else { return };
+        let Some(size) = self.tags().filter(|tag| tag.d_tag(NE) == elf::DT_FINI_ARRAYSZ).last()
+        else {
+            return;
+        };
         let Some(list) = self.table::<unsafe extern "C" fn()>(elf::DT_FINI_ARRAY) else { return };
-        let (count, word) = (size.d_val(NE) as usize / size_of::<usize>(), (&raw const size.d_val).addr());
+        let (count, word) =
+            (size.d_val(NE) as usize / size_of::<usize>(), (&raw const size.d_val).addr());
         // SAFETY: the dynamic loader reads the size only when it comes to run the list, and this
         // runs the list as it would. The compiler's own entry runs the handlers from `atexit`.
         unsafe {
             if self.overwrite(word, 0) {
-                between_forks(|| slice::from_raw_parts(list, count).iter().rev().for_each(|run| run()));
+                between_forks(|| {
+                    slice::from_raw_parts(list, count).iter().rev().for_each(|run| run())
+                });
             }
         }
     }

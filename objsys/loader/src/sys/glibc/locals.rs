@@ -10,9 +10,9 @@ use std::ffi::c_void;
 use std::sync::{Arc, Condvar, MutexGuard, PoisonError};
 use std::{mem, ptr};
 
-use crate::image::{HoldKind, Image};
 use super::fork::{ForkLock, Global};
 use super::thread::{self, Destructor, Key};
+use crate::image::{HoldKind, Image};
 
 /// How often a key's destructor may set it again: `PTHREAD_DESTRUCTOR_ITERATIONS`.
 const KEY_ROUNDS: usize = 4;

@@ -31,10 +31,10 @@ pub(crate) use file::PrivateCopy;
 pub(crate) use module::{Module, Prepared, Resources, Tracking};
 
 pub(crate) use super::unix::file::{create_private_folder, open_without_blocking};
+use super::unix::fork;
 pub(crate) use super::unix::fork::{ForkLock, Global};
 pub(crate) use super::unix::process::{is_exiting, trusted_variable};
 pub(crate) use super::unix::thread::{set_name as set_thread_name, spawn};
-use super::unix::fork;
 
 pub(crate) const FORMAT: crate::format::Format = crate::format::Format::Elf;
 pub(crate) const REASON_TO_STAY_MAPPED: Option<&str> = None;

@@ -75,7 +75,8 @@ impl Resources {
     /// The library of `image` must be unmapped.
     pub(crate) unsafe fn release(self, image: &Image) -> LeftBehind {
         let Some(lease) = &self.lease else { return LeftBehind::default() };
-        let has_stack = image.options.free_leftovers && image.tracking.set_signal_stack.get().is_some();
+        let has_stack =
+            image.options.free_leftovers && image.tracking.set_signal_stack.get().is_some();
         let stack = || has_stack.then(|| "it gave a thread a stack with sigaltstack".to_owned());
         // SAFETY: the caller's promise, and what whoever loaded the library vouched for.
         unsafe {
@@ -104,11 +105,15 @@ impl Prepared {
     ) -> Result<(Self, Tracking), ErrorKind> {
         let (elf, origin) = (Elf::parse(copy.bytes())?, original.parent().unwrap_or(original));
         let needs = Needs::of(&elf, origin)?;
-        let can_set_environment = elf.imports().any(|(name, _)| variables::can_set_environment(name));
+        let can_set_environment =
+            elf.imports().any(|(name, _)| variables::can_set_environment(name));
         let obstacle = options.free_leftovers.then(|| obstacles::in_file(&elf, &needs)).flatten();
         let lease = Lease::new(options.free_leftovers && obstacle.is_none());
         let rewrite = Rewrite::plan(&elf, origin, |name| {
-            lease.as_ref().and_then(|it| it.replacement(name)).or_else(|| imports::replacement(name))
+            lease
+                .as_ref()
+                .and_then(|it| it.replacement(name))
+                .or_else(|| imports::replacement(name))
         })?;
 
         let finish = || {
@@ -120,8 +125,14 @@ impl Prepared {
             Source::new(file, Some(path))
         };
         let source = finish().map_err(ErrorKind::Copy)?;
-        let original = CString::new(original.to_owned().into_os_string().into_vec()).unwrap_or_default();
-        let tracking = Tracking { name: source.name.clone(), original, can_set_environment, ..Tracking::default() };
+        let original =
+            CString::new(original.to_owned().into_os_string().into_vec()).unwrap_or_default();
+        let tracking = Tracking {
+            name: source.name.clone(),
+            original,
+            can_set_environment,
+            ..Tracking::default()
+        };
         Ok((Self { resources: Resources { source, lease, obstacle }, needs }, tracking))
     }
 
@@ -153,10 +164,19 @@ impl Prepared {
         // Even after a failure, since those that were loaded ahead stay.
         before.iter().for_each(|before| linked::watch(&needs.names, before));
 
-        let handle = opened.map_err(|message| ErrorKind::Link(explain(&message, name, &image.path)))?;
+        let handle =
+            opened.map_err(|message| ErrorKind::Link(explain(&message, name, &image.path)))?;
         let extent = image.extent().filter(|_| !image.options.joins_own_threads);
         let registered = extent.map(|it| Linked::to(image, &needs.names).registered_pointers(&it));
-        Ok((Module { handle, needs: needs.names, registered: registered.unwrap_or_default(), linked: OnceLock::new() }, resources))
+        Ok((
+            Module {
+                handle,
+                needs: needs.names,
+                registered: registered.unwrap_or_default(),
+                linked: OnceLock::new(),
+            },
+            resources,
+        ))
     }
 }
 
@@ -189,7 +209,11 @@ impl Module {
 
     /// Whether a library that has cleaned up can be closed now. If not yet, `image` will be woken.
     /// An error says why it never can.
-    pub(crate) fn is_ready_to_close(&self, image: &Arc<Image>, hazards: &[Hazard]) -> Result<bool, String> {
+    pub(crate) fn is_ready_to_close(
+        &self,
+        image: &Arc<Image>,
+        hazards: &[Hazard],
+    ) -> Result<bool, String> {
         let stay_for = |reason: Option<String>| reason.map_or(Ok(()), Err);
         let (linked, extent) = (Linked::to(image, &self.needs), image.extent().unwrap_or(0..0));
         stay_for(hazards.contains(&Hazard::NoDelete).then(|| Hazard::NoDelete.to_string()))?;
@@ -201,12 +225,18 @@ impl Module {
                 return Ok(false);
             }
             let may_destroy_statics = image.tracking.opened_itself.get().is_none();
-            stay_for(linked.pointer_into(&extent, if may_destroy_statics { &self.registered } else { &[] }))?;
+            stay_for(
+                linked.pointer_into(
+                    &extent,
+                    if may_destroy_statics { &self.registered } else { &[] },
+                ),
+            )?;
         }
         if hazards.contains(&Hazard::SignalHandlers) || !linked.is_empty() {
             stay_for(signals::reason_to_stay(image))?;
         }
-        let can_set_environment = image.tracking.can_set_environment || linked.has_import(variables::can_set_environment);
+        let can_set_environment =
+            image.tracking.can_set_environment || linked.has_import(variables::can_set_environment);
         stay_for(retained::reason_to_stay(image, &extent, can_set_environment))?;
         Ok(true)
     }
@@ -214,7 +244,11 @@ impl Module {
     /// What [`is_ready_to_close`](Self::is_ready_to_close) is waiting for.
     pub(crate) fn holders(&self) -> Vec<Holder> {
         let running = self.linked.get().map(|keys| linked::running_threads(keys, None));
-        running.into_iter().flatten().map(|(name, count)| Holder::LinkedThreads(name, count)).collect()
+        running
+            .into_iter()
+            .flatten()
+            .map(|(name, count)| Holder::LinkedThreads(name, count))
+            .collect()
     }
 
     /// If what its constructors registered is still there, runs its static destructors ahead of

@@ -42,7 +42,9 @@ impl NewThreads {
         };
         let is_running = |number| threads().is_none_or(|all| all.contains(&number));
         // In this order, one that ends in the meantime is not mistaken for a library's.
-        self.numbers.iter().any(|&it| Some(it) != own_number() && !is_unrelated(it) && is_running(it))
+        self.numbers
+            .iter()
+            .any(|&it| Some(it) != own_number() && !is_unrelated(it) && is_running(it))
     }
 }
 
@@ -68,14 +70,19 @@ fn first_function(thread: u32) -> Option<usize> {
     let head = |thread: u32| {
         let (mut head, mut size) = (0_usize, 0_usize);
         // SAFETY: the call writes one word to each of the two.
-        let status = unsafe { libc::syscall(libc::SYS_get_robust_list, thread, &raw mut head, &raw mut size) };
+        let status = unsafe {
+            libc::syscall(libc::SYS_get_robust_list, thread, &raw mut head, &raw mut size)
+        };
         (status == 0 && head != 0).then_some(head)
     };
     // SAFETY: neither call has preconditions.
-    let (own_id, own_record) = unsafe { (libc::syscall(libc::SYS_gettid), libc::pthread_self() as usize) };
+    let (own_id, own_record) =
+        unsafe { (libc::syscall(libc::SYS_gettid), libc::pthread_self() as usize) };
     // /proc may number threads for another namespace. A sanitizer or a profiler that wraps
     // `pthread_create` starts every thread with a function of its own.
-    if i64::from(own_number()?) != own_id || !linked::is_c_runtime(&dl::provider(c"pthread_create")?) {
+    if i64::from(own_number()?) != own_id
+        || !linked::is_c_runtime(&dl::provider(c"pthread_create")?)
+    {
         return None;
     }
     let record = head(thread)?.wrapping_sub(head(0)?).wrapping_add(own_record);
@@ -83,9 +90,13 @@ fn first_function(thread: u32) -> Option<usize> {
         // SAFETY: each of these symbols is a field's size, count and offset.
         let [_, _, offset] = unsafe { dl::global(name)?.cast::<[u32; 3]>().read() };
         let mut word = [0];
-        (process::try_read_memory(record.wrapping_add(offset as usize), &mut word)? == 1).then_some(word[0])
+        (process::try_read_memory(record.wrapping_add(offset as usize), &mut word)? == 1)
+            .then_some(word[0])
     };
     let function = field(c"_thread_db_pthread_start_routine")?;
     // The thread's number shows that this really is its record.
-    field(c"_thread_db_pthread_tid")?.to_ne_bytes().starts_with(&thread.to_ne_bytes()).then_some(function)
+    field(c"_thread_db_pthread_tid")?
+        .to_ne_bytes()
+        .starts_with(&thread.to_ne_bytes())
+        .then_some(function)
 }

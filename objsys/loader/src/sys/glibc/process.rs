@@ -53,9 +53,12 @@ pub(crate) fn page_size() -> usize {
 /// Returns how many could be read, or `None` if a sandbox or an emulator does not allow the call.
 pub(crate) fn try_read_memory(address: usize, words: &mut [usize]) -> Option<usize> {
     let start = ptr::with_exposed_provenance_mut::<usize>(address);
-    let [to, from] = [words.as_mut_ptr(), start].map(|it| libc::iovec { iov_base: it.cast(), iov_len: size_of_val(words) });
+    let [to, from] = [words.as_mut_ptr(), start]
+        .map(|it| libc::iovec { iov_base: it.cast(), iov_len: size_of_val(words) });
     // SAFETY: the kernel writes only to `words`, and checks the other address.
-    let bytes = unsafe { libc::process_vm_readv(libc::syscall(libc::SYS_gettid) as _, &to, 1, &from, 1, 0) };
+    let bytes = unsafe {
+        libc::process_vm_readv(libc::syscall(libc::SYS_gettid) as _, &to, 1, &from, 1, 0)
+    };
     let is_allowed = bytes >= 0 || io::Error::last_os_error().raw_os_error() == Some(libc::EFAULT);
     is_allowed.then_some(bytes.max(0) as usize / size_of::<usize>())
 }
@@ -70,7 +73,8 @@ pub(crate) unsafe fn read_memory(address: usize, words: &mut [usize]) -> &[usize
     }
     for (index, word) in words.iter_mut().enumerate() {
         // SAFETY: the caller's promise. The value is only compared, so a torn one does no harm.
-        *word = unsafe { ptr::with_exposed_provenance::<usize>(address).add(index).read_volatile() };
+        *word =
+            unsafe { ptr::with_exposed_provenance::<usize>(address).add(index).read_volatile() };
     }
     words
 }

@@ -25,7 +25,11 @@ mod c {
     use super::*;
 
     unsafe extern "C" {
-        pub(super) fn fopencookie(_: *mut c_void, _: *const c_char, _: StreamFunctions) -> *mut FILE;
+        pub(super) fn fopencookie(
+            _: *mut c_void,
+            _: *const c_char,
+            _: StreamFunctions,
+        ) -> *mut FILE;
         pub(super) fn initstate(seed: c_uint, state: *mut c_char, size: usize) -> *mut c_char;
         pub(super) fn setstate(state: *mut c_char) -> *mut c_char;
         pub(super) fn mq_notify(queue: c_int, event: *const libc::sigevent) -> c_int;
@@ -108,7 +112,12 @@ unsafe extern "C" fn openlog(mut name: *const c_char, options: c_int, facility: 
 }
 
 /// The stream allocates its own buffer in place of one in a library.
-unsafe extern "C" fn setvbuf(stream: *mut FILE, buffer: *mut c_char, mode: c_int, size: usize) -> c_int {
+unsafe extern "C" fn setvbuf(
+    stream: *mut FILE,
+    buffer: *mut c_char,
+    mode: c_int,
+    size: usize,
+) -> c_int {
     let buffer = if module::find(buffer.addr()).is_some() { ptr::null_mut() } else { buffer };
     // SAFETY: the caller's own arguments, or no buffer.
     unsafe { libc::setvbuf(stream, buffer, mode, size) }
@@ -135,7 +144,11 @@ fn note_stream(stream: *mut FILE, addresses: &[usize], function: &'static str) -
     stream
 }
 
-unsafe extern "C" fn fopencookie(cookie: *mut c_void, mode: *const c_char, functions: StreamFunctions) -> *mut FILE {
+unsafe extern "C" fn fopencookie(
+    cookie: *mut c_void,
+    mode: *const c_char,
+    functions: StreamFunctions,
+) -> *mut FILE {
     // SAFETY: the caller's own arguments.
     let stream = unsafe { c::fopencookie(cookie, mode, functions) };
     let [read, write, seek, close] = functions.0;
@@ -203,7 +216,11 @@ unsafe extern "C" fn sigaltstack(new: *const libc::stack_t, old: *mut libc::stac
 }
 
 /// A thread still uses its stack after it has released its hold.
-unsafe extern "C" fn set_thread_stack(attributes: *mut libc::pthread_attr_t, stack: *mut c_void, size: usize) -> c_int {
+unsafe extern "C" fn set_thread_stack(
+    attributes: *mut libc::pthread_attr_t,
+    stack: *mut c_void,
+    size: usize,
+) -> c_int {
     keep_mapped(stack.addr(), "pthread_attr_setstack");
     // SAFETY: the caller's own arguments.
     unsafe { libc::pthread_attr_setstack(attributes, stack, size) }
@@ -237,7 +254,11 @@ unsafe fn note_notification(event: *const libc::sigevent, function: &'static str
     }
 }
 
-unsafe extern "C" fn timer_create(clock: libc::clockid_t, event: *mut libc::sigevent, timer: *mut libc::timer_t) -> c_int {
+unsafe extern "C" fn timer_create(
+    clock: libc::clockid_t,
+    event: *mut libc::sigevent,
+    timer: *mut libc::timer_t,
+) -> c_int {
     // SAFETY: the caller's own arguments.
     unsafe {
         note_notification(event, "timer_create");
@@ -254,7 +275,11 @@ unsafe extern "C" fn mq_notify(queue: c_int, event: *const libc::sigevent) -> c_
 }
 
 /// Why the C library could still use the library at `extent`, if it could.
-pub(super) fn reason_to_stay(image: &Image, extent: &Range<usize>, may_set_environment: bool) -> Option<String> {
+pub(super) fn reason_to_stay(
+    image: &Image,
+    extent: &Range<usize>,
+    may_set_environment: bool,
+) -> Option<String> {
     if let Some(reason) = image.tracking.retained.get() {
         return Some(reason.clone());
     }
@@ -262,6 +287,7 @@ pub(super) fn reason_to_stay(image: &Image, extent: &Range<usize>, may_set_envir
     if let Some((_, function)) = Retained::lock().streams.values().find(is_own) {
         return Some(format!("it left a stream from {function} open"));
     }
-    let (_, name) = variables::pointers(may_set_environment).into_iter().find(|(it, _)| extent.contains(it))?;
+    let (_, name) =
+        variables::pointers(may_set_environment).into_iter().find(|(it, _)| extent.contains(it))?;
     Some(format!("it left {name} pointing into it"))
 }

@@ -6,10 +6,10 @@ use std::path::Path;
 use object::read::elf::{Dyn as _, ProgramHeader as _};
 use object::{Pod, elf, pod};
 
-use crate::elf::{Elf, NE, Segment};
-use super::needs::{SEARCH_PATH_LIMIT, check_length, expand};
-use crate::error::ErrorKind;
 use super::file::PrivateCopy;
+use super::needs::{SEARCH_PATH_LIMIT, check_length, expand};
+use crate::elf::{Elf, NE, Segment};
+use crate::error::ErrorKind;
 
 /// A multiple of every page size in use.
 const PAGE: u64 = 64 << 10;

@@ -7,8 +7,8 @@ use std::ffi::c_int;
 use std::sync::Arc;
 
 use super::module;
-use crate::image::Image;
 use super::process::{self, Action, Handler};
+use crate::image::Image;
 
 /// The replacement for the import `name`, if it has one.
 pub(super) fn replacement(name: &str) -> Option<*const ()> {

@@ -59,8 +59,13 @@ impl Source {
 fn path_in_proc(file: &File, own: (u64, u64)) -> io::Result<std::path::PathBuf> {
     let try_link = |link: &str| {
         // Not `getpid`: /proc may belong to another PID namespace.
-        let path = Path::new("/proc").join(fs::read_link(link)?).join(format!("fd/{}", file.as_raw_fd()));
-        if inode(fs::metadata(&path))? == own { Ok(path) } else { Err(io::ErrorKind::NotFound.into()) }
+        let path =
+            Path::new("/proc").join(fs::read_link(link)?).join(format!("fd/{}", file.as_raw_fd()));
+        if inode(fs::metadata(&path))? == own {
+            Ok(path)
+        } else {
+            Err(io::ErrorKind::NotFound.into())
+        }
     };
     try_link("/proc/self")
         .or_else(|_: io::Error| try_link("/proc/thread-self"))

@@ -29,7 +29,8 @@ pub(super) fn pointers(with_entries: bool) -> BTreeMap<usize, String> {
     if let Some(list) = value(c"environ").filter(|&list| list != 0 && with_entries) {
         // SAFETY: this reads the list as `getenv` does, up to the null pointer at its end.
         let read = |entry| unsafe { process::read_memory(entry, &mut [0]).first().copied() };
-        let entries = (list..).step_by(size_of::<usize>()).map_while(read).take_while(|&it| it != 0);
+        let entries =
+            (list..).step_by(size_of::<usize>()).map_while(read).take_while(|&it| it != 0);
         pointers.extend(entries.map(|it| (it, "an entry of `environ`, as from putenv,".into())));
     }
     pointers

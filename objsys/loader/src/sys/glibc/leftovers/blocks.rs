@@ -38,7 +38,9 @@ fn follow_or_add<T>(link: &AtomicPtr<T>) -> Option<&T> {
         // SAFETY: a node has a size, and zeros are a valid node. The loser of a race frees its own.
         unsafe {
             let new = alloc::alloc_zeroed(Layout::new::<T>());
-            if !new.is_null() && link.compare_exchange(ptr::null_mut(), new.cast(), AcqRel, Acquire).is_err() {
+            if !new.is_null()
+                && link.compare_exchange(ptr::null_mut(), new.cast(), AcqRel, Acquire).is_err()
+            {
                 alloc::dealloc(new, Layout::new::<T>());
             }
         }
@@ -115,11 +117,14 @@ impl Blocks {
         for (high, branch) in follow(&self.0).into_iter().flat_map(nodes) {
             for (middle, leaf) in nodes(branch) {
                 // SAFETY: a leaf is plain bytes while no other thread uses it.
-                let (groups, _) = unsafe { &*leaf.as_ptr().cast::<[u8; 1 << LEAF]>() }.as_chunks::<64>();
+                let (groups, _) =
+                    unsafe { &*leaf.as_ptr().cast::<[u8; 1 << LEAF]>() }.as_chunks::<64>();
                 let first = ((high << BRANCH) + middle) << LEAF;
                 for (group, bytes) in groups.iter().enumerate().filter(|(_, it)| **it != [0; 64]) {
                     for index in (0..64).filter(|&index| bytes[index] != 0) {
-                        visit(ptr::with_exposed_provenance_mut((first + group * 64 + index) << ALIGNMENT));
+                        visit(ptr::with_exposed_provenance_mut(
+                            (first + group * 64 + index) << ALIGNMENT,
+                        ));
                     }
                 }
             }
@@ -133,7 +138,9 @@ impl Blocks {
     pub(super) unsafe fn clear(&self) {
         // SAFETY: the caller's promise.
         unsafe {
-            for branch in detach(&self.0).iter().flat_map(|root| root.iter()).filter_map(|it| detach(it)) {
+            for branch in
+                detach(&self.0).iter().flat_map(|root| root.iter()).filter_map(|it| detach(it))
+            {
                 branch.iter().for_each(|leaf| drop(detach(leaf)));
             }
         }

@@ -37,8 +37,12 @@ enum Effect {
 }
 
 /// The system calls after which the kernel may write to the caller's memory at any time.
-const LENDING_CALLS: [c_long; 4] =
-    [libc::SYS_io_uring_setup, libc::SYS_io_uring_enter, libc::SYS_io_uring_register, libc::SYS_io_submit];
+const LENDING_CALLS: [c_long; 4] = [
+    libc::SYS_io_uring_setup,
+    libc::SYS_io_uring_enter,
+    libc::SYS_io_uring_register,
+    libc::SYS_io_submit,
+];
 
 /// An import that takes or gives back a resource.
 pub(super) struct Import {
@@ -94,7 +98,16 @@ pub(super) struct Call {
 type Original = unsafe extern "C-unwind" fn(usize, ...) -> usize;
 
 /// Nothing in this frame needs to be dropped, so a cancellation can unwind through it.
-pub(super) unsafe extern "C-unwind" fn forward(a: usize, b: usize, c: usize, d: usize, e: usize, f: usize, g: usize, context: Context) -> usize {
+pub(super) unsafe extern "C-unwind" fn forward(
+    a: usize,
+    b: usize,
+    c: usize,
+    d: usize,
+    e: usize,
+    f: usize,
+    g: usize,
+    context: Context,
+) -> usize {
     let arguments = [a, b, c, d, e, f];
     // SAFETY: a stub passes a `Call`, which is never freed. The original gets the arguments that
     // the caller set, and ignores those that it has no parameter for.
@@ -153,7 +166,9 @@ impl Call {
             }
             // As the kernel does, this reads only the low half of the number.
             Effect::SystemCall => match c_long::from(arguments[0] as c_int) {
-                libc::SYS_munmap | libc::SYS_mremap => _ = mappings::remove(arguments[1], arguments[2]),
+                libc::SYS_munmap | libc::SYS_mremap => {
+                    _ = mappings::remove(arguments[1], arguments[2])
+                }
                 number if LENDING_CALLS.contains(&number) => {
                     // SAFETY: an account's ID is its address, and it is never freed.
                     let account = unsafe { &*ptr::with_exposed_provenance::<Account>(self.owner) };
@@ -178,7 +193,9 @@ impl Call {
         let flags = arguments[3] as c_int;
         match self.effect {
             Effect::Opens => opened(result as c_int),
-            Effect::Control if matches!(arguments[1] as c_int, libc::F_DUPFD | libc::F_DUPFD_CLOEXEC) => {
+            Effect::Control
+                if matches!(arguments[1] as c_int, libc::F_DUPFD | libc::F_DUPFD_CLOEXEC) =>
+            {
                 opened(result as c_int);
             }
             Effect::OpensPair(index) if result as c_int == 0 => {
@@ -187,9 +204,13 @@ impl Call {
                 pair.into_iter().for_each(opened);
             }
             // SAFETY: the stream is new.
-            Effect::OpensStream if result != 0 => opened_stream(unsafe { libc::fileno(pointer.cast()) }),
+            Effect::OpensStream if result != 0 => {
+                opened_stream(unsafe { libc::fileno(pointer.cast()) })
+            }
             // SAFETY: the folder is new.
-            Effect::OpensFolder if result != 0 => opened_stream(unsafe { libc::dirfd(pointer.cast()) }),
+            Effect::OpensFolder if result != 0 => {
+                opened_stream(unsafe { libc::dirfd(pointer.cast()) })
+            }
             // A fixed mapping replaces part of another, whose owner keeps the addresses.
             Effect::Maps if is_mapped && flags & libc::MAP_FIXED == 0 => {
                 mappings::insert(result, arguments[1], self.owner);

@@ -58,7 +58,8 @@ fn file(descriptor: c_int) -> Option<u64> {
     // SAFETY: zeros are a valid `stat`, and the call only writes to it.
     unsafe {
         let mut status: libc::stat = mem::zeroed();
-        (libc::fstat(descriptor, &mut status) == 0).then(|| status.st_ino ^ status.st_dev.rotate_left(40))
+        (libc::fstat(descriptor, &mut status) == 0)
+            .then(|| status.st_ino ^ status.st_dev.rotate_left(40))
     }
 }
 
@@ -108,7 +109,8 @@ fn is_locked(descriptor: c_int) -> bool {
     // `F_GETLK`, it reports this process's own locks too.
     unsafe {
         let mut lock = libc::flock { l_type: libc::F_WRLCK as _, ..mem::zeroed() };
-        libc::fcntl(descriptor, libc::F_OFD_GETLK, &mut lock) == 0 && lock.l_type != libc::F_UNLCK as _
+        libc::fcntl(descriptor, libc::F_OFD_GETLK, &mut lock) == 0
+            && lock.l_type != libc::F_UNLCK as _
     }
 }
 

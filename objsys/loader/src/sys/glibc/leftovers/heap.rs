@@ -35,8 +35,17 @@ macro_rules! functions {
 }
 
 pub(super) const FUNCTIONS: [Function; 11] = functions!(
-    malloc, calloc, realloc, reallocarray, posix_memalign, aligned_alloc, memalign, strdup, strndup,
-    realpath, free
+    malloc,
+    calloc,
+    realloc,
+    reallocarray,
+    posix_memalign,
+    aligned_alloc,
+    memalign,
+    strdup,
+    strndup,
+    realpath,
+    free
 );
 
 /// Whether `malloc_usable_size` belongs to the same allocator as `malloc`. A host may replace only
@@ -47,7 +56,8 @@ pub(super) fn is_measurable() -> bool {
     if ANSWER.load(Relaxed) == 0 {
         let [first, second] = [c"malloc", c"malloc_usable_size"].map(dl::provider);
         // A host can also have a `malloc` of its own that libraries do not get.
-        let is_ours = dl::global(c"malloc").is_some_and(|it| it.addr().get() == (libc::malloc as *const ()).addr());
+        let is_ours = dl::global(c"malloc")
+            .is_some_and(|it| it.addr().get() == (libc::malloc as *const ()).addr());
         ANSWER.store(1 + u8::from(is_ours && first == second), Relaxed);
     }
     ANSWER.load(Relaxed) == 2
@@ -171,7 +181,11 @@ unsafe extern "C" fn free<const FREES: bool>(block: *mut c_void, context: Contex
     }
 }
 
-unsafe extern "C" fn realloc<const FREES: bool>(old: *mut c_void, size: usize, context: Context) -> *mut c_void {
+unsafe extern "C" fn realloc<const FREES: bool>(
+    old: *mut c_void,
+    size: usize,
+    context: Context,
+) -> *mut c_void {
     // SAFETY: the caller's own arguments, and a stub's context. A failure leaves `old` live, unless
     // the size was zero.
     unsafe {
@@ -182,12 +196,22 @@ unsafe extern "C" fn realloc<const FREES: bool>(old: *mut c_void, size: usize, c
     }
 }
 
-unsafe extern "C" fn reallocarray<const FREES: bool>(old: *mut c_void, count: usize, size: usize, context: Context) -> *mut c_void {
+unsafe extern "C" fn reallocarray<const FREES: bool>(
+    old: *mut c_void,
+    count: usize,
+    size: usize,
+    context: Context,
+) -> *mut c_void {
     // SAFETY: the caller's own arguments. No allocator grants the size that an overflow gives.
     unsafe { realloc::<FREES>(old, count.saturating_mul(size), context) }
 }
 
-unsafe extern "C" fn posix_memalign<const FREES: bool>(block: *mut *mut c_void, alignment: usize, size: usize, context: Context) -> c_int {
+unsafe extern "C" fn posix_memalign<const FREES: bool>(
+    block: *mut *mut c_void,
+    alignment: usize,
+    size: usize,
+    context: Context,
+) -> c_int {
     // SAFETY: the caller's own arguments, and a stub's context. Success writes the block.
     unsafe {
         let status = libc::posix_memalign(block, alignment, size);
@@ -198,7 +222,11 @@ unsafe extern "C" fn posix_memalign<const FREES: bool>(block: *mut *mut c_void, 
     }
 }
 
-unsafe extern "C" fn realpath<const FREES: bool>(path: *const c_char, buffer: *mut c_char, context: Context) -> *mut c_void {
+unsafe extern "C" fn realpath<const FREES: bool>(
+    path: *const c_char,
+    buffer: *mut c_char,
+    context: Context,
+) -> *mut c_void {
     // SAFETY: the caller's own arguments, and a stub's context. With no buffer, it allocates one.
     unsafe {
         let resolved = libc::realpath(path, buffer).cast();
@@ -216,7 +244,8 @@ pub(super) unsafe fn find_inside(blocks: &Blocks, addresses: &[usize]) -> Option
     unsafe {
         blocks.for_each(|block| {
             let next = addresses.get(addresses.partition_point(|&it| it < block.addr()));
-            found = found.or(next.copied().filter(|it| it - block.addr() < libc::malloc_usable_size(block)));
+            found = found
+                .or(next.copied().filter(|it| it - block.addr() < libc::malloc_usable_size(block)));
         });
     }
     found

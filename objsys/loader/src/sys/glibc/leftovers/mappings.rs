@@ -63,7 +63,8 @@ impl Tree<'_> {
 
     /// The node begins at the address `base`, and each of its entries has `1 << shift` bytes.
     fn set_below(&self, node: &Node, base: usize, shift: u32, range: &Range<usize>, owner: usize) {
-        let (first, last) = (range.start.saturating_sub(base) >> shift, (range.end - 1 - base) >> shift);
+        let (first, last) =
+            (range.start.saturating_sub(base) >> shift, (range.end - 1 - base) >> shift);
         for (index, entry) in node.iter().enumerate().take(last + 1).skip(first) {
             let start = base + (index << shift);
             let is_whole = range.start <= start && start + (1 << shift) <= range.end;
@@ -98,7 +99,14 @@ impl Tree<'_> {
         found
     }
 
-    fn find_below(&self, node: &Node, base: usize, shift: u32, owner: usize, found: &mut Vec<Range<usize>>) {
+    fn find_below(
+        &self,
+        node: &Node,
+        base: usize,
+        shift: u32,
+        owner: usize,
+        found: &mut Vec<Range<usize>>,
+    ) {
         for (index, entry) in node.iter().enumerate() {
             let (start, value) = (base + (index << shift), entry.load(Acquire));
             if let Some(child) = self.child(value) {
@@ -120,7 +128,10 @@ pub(super) fn prepare() -> Option<()> {
 fn pages(start: usize, length: usize) -> Range<usize> {
     let page = process::page_size();
     let end = start.checked_add(length).and_then(|end| end.checked_next_multiple_of(page));
-    start..end.filter(|&end| start.is_multiple_of(page) && end <= 1 << (TOP + LEVEL)).unwrap_or(start)
+    start
+        ..end
+            .filter(|&end| start.is_multiple_of(page) && end <= 1 << (TOP + LEVEL))
+            .unwrap_or(start)
 }
 
 /// `owner` must be even.
@@ -150,7 +161,9 @@ pub(super) unsafe fn settle(owner: usize, unmap: bool) -> (usize, u64) {
     own.iter().for_each(|range| tree().set(range, NOBODY));
     if unmap {
         // SAFETY: the caller's promise.
-        own.retain(|it| unsafe { libc::munmap(ptr::with_exposed_provenance_mut(it.start), it.len()) } != 0);
+        own.retain(
+            |it| unsafe { libc::munmap(ptr::with_exposed_provenance_mut(it.start), it.len()) } != 0,
+        );
     }
     (own.len(), own.iter().map(|range| range.len() as u64).sum())
 }
@@ -162,7 +175,8 @@ mod tests {
     const PAGE: usize = 4096;
 
     fn with_tree(nodes: usize, test: impl FnOnce(&Tree)) {
-        let nodes: Vec<Node> = (0..nodes).map(|_| [const { AtomicUsize::new(0) }; 1 << LEVEL]).collect();
+        let nodes: Vec<Node> =
+            (0..nodes).map(|_| [const { AtomicUsize::new(0) }; 1 << LEVEL]).collect();
         test(&Tree { nodes: &nodes, last_node: &AtomicUsize::new(0) });
     }
 
@@ -180,7 +194,9 @@ mod tests {
                 tree.set(&(base + start * PAGE..base + end * PAGE), owner);
                 assert_eq!(tree.owner(base + start * PAGE), model[start]);
                 let found = tree.ranges(2).into_iter().flat_map(|range| range.step_by(PAGE));
-                assert!(found.eq((0..4000).filter(|&it| model[it] == 2).map(|it| base + it * PAGE)));
+                assert!(
+                    found.eq((0..4000).filter(|&it| model[it] == 2).map(|it| base + it * PAGE))
+                );
             }
         });
     }

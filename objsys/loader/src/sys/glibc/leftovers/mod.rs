@@ -59,7 +59,6 @@ impl Global for Spare {
         static SPARE: ForkLock<Spare> = ForkLock::new(Spare(Vec::new()));
         &SPARE
     }
-
 }
 
 impl Stubs {
@@ -67,18 +66,28 @@ impl Stubs {
     fn new(frees: bool) -> Option<Self> {
         const SIZE: usize = (FUNCTIONS.len() + CALLS.len()) * STUB_SIZE;
         arch::stub(0, 0)?;
-        let account = Box::new(Account { frees, has_lent_memory: AtomicBool::new(false), bytes: Bytes::new(), blocks: Blocks::new() });
+        let account = Box::new(Account {
+            frees,
+            has_lent_memory: AtomicBool::new(false),
+            bytes: Bytes::new(),
+            blocks: Blocks::new(),
+        });
         let calls: Box<[_]> = CALLS.iter().map(|call| Call::new(&account, call)).collect();
 
         let context = account.id();
         let heap = FUNCTIONS.iter().map(|it| (it.replacement(frees), context));
-        let others = calls.iter().map(|it| (calls::forward as *const (), ptr::from_ref(it).expose_provenance()));
-        let stubs = heap.chain(others).map(|(function, context)| arch::stub(function.expose_provenance(), context));
+        let others = calls
+            .iter()
+            .map(|it| (calls::forward as *const (), ptr::from_ref(it).expose_provenance()));
+        let stubs = heap
+            .chain(others)
+            .map(|(function, context)| arch::stub(function.expose_provenance(), context));
         let code = stubs.collect::<Option<Vec<_>>>()?;
 
         // SAFETY: the kernel picks a free address, and the code fills exactly `SIZE` bytes of it.
         let code = unsafe {
-            let (access, kind) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
+            let (access, kind) =
+                (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
             let page = libc::mmap(ptr::null_mut(), SIZE, access, kind, -1, 0);
             if page == libc::MAP_FAILED {
                 return None;
@@ -145,9 +154,16 @@ impl Lease {
             )
         };
         let heap_bytes = in_blocks + account.bytes.take();
-        let why = || "closing a descriptor could release the process's locks on its file".to_owned();
+        let why =
+            || "closing a descriptor could release the process's locks on its file".to_owned();
         let why_not_freed = descriptors.has_locks.then(why);
-        LeftBehind { descriptors: descriptors.count, mappings, mapped_bytes, heap_bytes, why_not_freed }
+        LeftBehind {
+            descriptors: descriptors.count,
+            mappings,
+            mapped_bytes,
+            heap_bytes,
+            why_not_freed,
+        }
     }
 }
 

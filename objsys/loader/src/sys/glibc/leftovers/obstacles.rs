@@ -72,7 +72,9 @@ pub(crate) fn in_file(file: &Elf, needs: &Needs) -> Option<String> {
     }
 
     // A call to a function that the library exports is not an import, yet it goes to the C library.
-    let own = ["free", "realloc", "reallocarray", "munmap", "mremap"].into_iter().find(|it| exports(file, it));
+    let own = ["free", "realloc", "reallocarray", "munmap", "mremap"]
+        .into_iter()
+        .find(|it| exports(file, it));
     let other = || UNSEEN_RELEASES.into_iter().find(|name| imports.contains(name));
     let looked_up = || {
         let allocates = FUNCTIONS.iter().any(|function| imports.contains(&function.name));
@@ -107,16 +109,21 @@ impl Lease {
             return None;
         }
         if account.has_lent_memory.load(Relaxed) {
-            return Some("it used io_uring or io_submit, so the kernel may still write to them".into());
+            return Some(
+                "it used io_uring or io_submit, so the kernel may still write to them".into(),
+            );
         }
         if !rings().is_subset(&self.rings) {
-            return Some("an io_uring queue that was made after its load may still write to them".into());
+            return Some(
+                "an io_uring queue that was made after its load may still write to them".into(),
+            );
         }
         let pointers = variables::pointers(may_set_environment);
         let addresses = Vec::from_iter(pointers.keys().copied());
         let mapped = addresses.iter().copied().find(|&it| mappings::is_owned_by(it, account.id()));
         // SAFETY: the caller's promises.
-        let address = mapped.or_else(|| unsafe { heap::find_inside(&account.blocks, &addresses) })?;
+        let address =
+            mapped.or_else(|| unsafe { heap::find_inside(&account.blocks, &addresses) })?;
         Some(format!("it left {} pointing to them", pointers[&address]))
     }
 }

@@ -3,8 +3,8 @@
 use std::fs;
 
 use super::*;
-use crate::{Hazard, Holder, ErrorKind};
 use crate::sys::glibc::dl;
+use crate::{ErrorKind, Hazard, Holder};
 
 const VERSION: &str = "long version(long unused) { return VERSION; }";
 

@@ -8,8 +8,8 @@ use std::thread::JoinHandle;
 use super::*;
 use crate::image::Image;
 use crate::sys::Tracking;
-use crate::{Hold, HoldKind, Holder};
 use crate::sys::glibc::dl;
+use crate::{Hold, HoldKind, Holder};
 
 pub(super) const STOP: isize = 1;
 pub(super) const CLEANUP: isize = 2;
@@ -116,7 +116,8 @@ impl Visitor {
 fn each_step_waits_for_its_holders() {
     let (library, subject) = Subject::load("steps.so");
     let address = library.symbol(c"set_key").unwrap().as_ptr();
-    let (object, explicit) = (Hold::at(address, HoldKind::Object), Hold::at(address, HoldKind::Explicit));
+    let (object, explicit) =
+        (Hold::at(address, HoldKind::Object), Hold::at(address, HoldKind::Explicit));
     function(&library, c"start_thread")(PAUSE);
     subject.expect(&[PAUSE]);
     let (unmapped, told) = mpsc::channel();
@@ -351,7 +352,12 @@ fn a_look_up_during_a_failing_load_leaves_no_stale_addresses() {
     // SAFETY: the library has no code.
     let handle = unsafe { dl::Handle::open(&name) }.unwrap();
     let inside = handle.symbol(c"inside").unwrap().addr().get();
-    let image = Image::new(PathBuf::new(), Tracking { name, ..Tracking::default() }, LoadOptions::default(), Box::new(|| {}));
+    let image = Image::new(
+        PathBuf::new(),
+        Tracking { name, ..Tracking::default() },
+        LoadOptions::default(),
+        Box::new(|| {}),
+    );
     assert!(image.extent().unwrap().contains(&inside));
     // SAFETY: neither is used again.
     unsafe { handle.close() };

@@ -10,7 +10,8 @@ fn a_signal_handler_left_installed_pins_the_library() {
     assert_eq!(function(&library, c"handle_signal")(40), 0);
     drop(library);
     subject.expect(&[STOP, CLEANUP]);
-    subject.expect_held_by(&[Holder::Permanent("it left a handler installed for signal 40".into())]);
+    subject
+        .expect_held_by(&[Holder::Permanent("it left a handler installed for signal 40".into())]);
 }
 
 #[test]
