@@ -40,7 +40,10 @@ fn the_new_code_runs_after_the_host_has_closed_every_descriptor() {
         assert_eq!(unsafe { libc::dup2(file.as_raw_fd(), number) }, number);
         drop(old);
         unload_wholly(&registry);
-        assert_eq!(fs::read_link(format!("/proc/self/fd/{number}")).unwrap(), builds[0]);
+        assert_eq!(
+            fs::read_link(format!("/proc/self/fd/{number}")).unwrap(),
+            builds[0].canonicalize().unwrap()
+        );
     });
 }
 
