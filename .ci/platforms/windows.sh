@@ -19,11 +19,16 @@ __declspec(dllexport) BOOL WINAPI ProcessPrng(PBYTE data, SIZE_T size) { return 
 C
 }
 
-apt_install gcc-mingw-w64-x86-64-win32 wine wine64
+apt_install gcc-mingw-w64-x86-64-win32 g++-mingw-w64-x86-64-posix wine wine64
 use_debian_rust
 once std-windows build_std $target 2
 once prefix make_prefix
 
 export CARGO_BUILD_TARGET=$target CARGO_TARGET_X86_64_PC_WINDOWS_GNU_RUNNER=wine
-export TARGET_CC=x86_64-w64-mingw32-gcc
+export TARGET_CC=x86_64-w64-mingw32-gcc TARGET_CXX=x86_64-w64-mingw32-g++-posix
+# Where C and C++ libraries find their runtimes.
+for runtime in libstdc++-6.dll libwinpthread-1.dll; do
+    WINEPATH="${WINEPATH:+$WINEPATH;}Z:$(dirname "$($TARGET_CXX -print-file-name=$runtime)")"
+done
+export WINEPATH
 exec cargo "$@"

@@ -13,6 +13,13 @@ pub fn is_mapped(address: usize) -> bool {
                 (bounds.next().unwrap()..bounds.next().unwrap()).contains(&address)
             })
         }
+        windows => {
+            use windows_sys::Win32::System::Memory::{MEM_IMAGE, MEMORY_BASIC_INFORMATION, VirtualQuery};
+            let mut region = MEMORY_BASIC_INFORMATION::default();
+            // SAFETY: `VirtualQuery` does not read from the address, and `region` has this size.
+            unsafe { VirtualQuery(address as _, &mut region, size_of_val(&region)) };
+            region.Type == MEM_IMAGE
+        }
         unix => {
             let mut library = std::mem::MaybeUninit::uninit();
             // SAFETY: `dladdr` does not read from the address, and `library` is valid for writes.

@@ -1,6 +1,9 @@
 //! Runs the example hosts as their users do.
 
+// LADSPA effects are for Unix.
+#[cfg(unix)]
 mod debian;
+#[cfg(unix)]
 mod rack;
 mod redis;
 mod server;

@@ -8,6 +8,7 @@ use crate::elf::{self, Elf};
 use crate::error::ErrorKind;
 use crate::hazard::Hazard;
 use crate::macho::MachO;
+use crate::pe::Pe;
 use crate::sys;
 
 /// How many of a file's first bytes [`Format::of`] looks at.
@@ -117,10 +118,9 @@ impl Linkage<'_> {
 
 /// Parses a library for any system and processor.
 pub(crate) fn parse(bytes: &[u8]) -> Result<Box<dyn LibraryFile<'_> + '_>, ErrorKind> {
-    let unread = |format: Format| Err(ErrorKind::WrongArchitecture(format.systems().into()));
     match Format::of(bytes)? {
         Format::Elf => Ok(Box::new(Elf::parse(bytes)?)),
-        Format::Pe => unread(Format::Pe),
+        Format::Pe => Ok(Box::new(Pe::parse(bytes)?)),
 
         Format::MachO => Ok(Box::new(MachO::parse(bytes)?)),
     }

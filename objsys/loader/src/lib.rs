@@ -30,6 +30,8 @@ mod library;
 mod macho;
 mod named;
 mod options;
+#[cfg_attr(not(windows), allow(dead_code, unused_imports, reason = "only Windows loads it"))]
+mod pe;
 #[expect(unsafe_code, reason = "it decides when code may be unmapped")]
 mod retire;
 mod snapshot;

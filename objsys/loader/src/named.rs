@@ -124,7 +124,7 @@ fn sweep(parent: &Path) {
     }
 }
 
-#[cfg(test)]
+#[cfg(all(test, unix))]
 mod tests {
     use std::time::SystemTime;
 

@@ -3,6 +3,7 @@
 //! A build that fails panics with the compiler's output.
 
 mod target;
+mod wine;
 
 use std::collections::BTreeMap;
 use std::env;
@@ -13,6 +14,7 @@ use std::process::Command;
 use std::sync::Mutex;
 
 pub use target::{TARGET, cc, command, cross_target, cxx, library_name};
+pub use wine::tool_output;
 
 /// The workspace's folder.
 pub fn workspace() -> &'static Path {
@@ -166,15 +168,20 @@ fn once(name: &str, settings: impl Hash, build: impl FnOnce(&Path) -> PathBuf) -
         let lock = File::create(target.join("lock")).expect("cannot make the lock file");
         lock.lock().expect("cannot lock the folder for plugins");
         let (partial, path) = (folder.join("partial"), folder.join(library_name(name)));
-        fs::copy(build(&target), &partial).expect("cannot copy the plugin");
-        fs::rename(partial, &path).expect("cannot move the plugin into place");
+        let output = build(&target);
+        // Windows may refuse to replace a file that is being read.
+        if fs::read(&path).ok() != Some(fs::read(&output).expect("cannot read the plugin")) {
+            fs::copy(output, &partial).expect("cannot copy the plugin");
+            fs::rename(partial, &path).expect("cannot move the plugin into place");
+        }
         path
     });
     path.clone()
 }
 
 fn run(command: &mut Command) {
-    let output = command.output().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
+    let output =
+        tool_output(command).unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
     assert!(
         output.status.success(),
         "{command:?} failed:\n{}",

@@ -109,7 +109,7 @@ fn compile_all(language: Language) {
 #[test]
 fn headers_compile_as_c() {
     compile_all(C);
-    compile_all(["cc", "-xc", "-std=gnu17"]);
+    compile_all(["-xc", "-std=gnu17"]);
 }
 
 #[test]

@@ -44,17 +44,18 @@ fn a_real_plugin_shows_its_classes_and_hazards() {
     let inspection = Inspection::of(&*agent::BUILT).unwrap();
     assert_eq!((inspection.name(), inspection.version()), ("agent", "2.0"));
     assert!(inspection.classes().eq(["Keeper", "Forgetter"]));
-    assert_eq!(inspection.hazards(), [Hazard::UntrackedThreads("thrd_create".into())]);
+    let starter = if cfg!(windows) { "_beginthread" } else { "thrd_create" };
+    assert_eq!(inspection.hazards(), [Hazard::UntrackedThreads(starter.into())]);
     let json = json!(inspection);
     assert_eq!(json["classes"][0]["state"]["accepts"], json!([7, 8]));
-    assert_eq!(json["hazards"][0]["detail"], "thrd_create");
+    assert_eq!(json["hazards"][0]["detail"], starter);
     // Its two classes have one interface.
     assert_eq!(inspection.c_header(), objsys::c_header::<dyn agent::Agent>());
 }
 
 #[test]
 fn a_library_that_is_no_plugin_is_refused() {
-    let library = plugin_builder::c("/dev/null", &["-xc"]);
+    let library = plugin_builder::c("tests/fixtures/foreign/plain.c", &["-DVERSION=1"]);
     let error = Inspection::of(library).unwrap_err();
     assert!(matches!(error.kind(), OpenErrorKind::NoManifest), "{error}");
 }

@@ -1,25 +1,27 @@
 //! Compiling C against generated headers, and plugin files with any manifest.
 
-use std::io::Write;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
 use std::{env, fs};
 
 use objsys::{Inspection, Interface, OpenError};
 use serde_json::{Value, json};
 use tempfile::NamedTempFile;
 
-/// A compiler, and the flags that choose its language.
-pub type Language = [&'static str; 3];
-pub const C: Language = ["cc", "-xc", "-std=c11"];
-pub const CPP: Language = ["c++", "-xc++", "-std=c++17"];
+/// The flags that choose a language.
+pub type Language = [&'static str; 2];
+pub const C: Language = ["-xc", "-std=c11"];
+pub const CPP: Language = ["-xc++", "-std=c++17"];
 
 /// Builds `tests/fixtures/c/NAME.c`, which can include `counter.h`, and `I`'s header as `NAME.h`.
 pub fn build<I: Interface + ?Sized>(name: &str) -> PathBuf {
     let folder = Path::new(env!("CARGO_TARGET_TMPDIR"));
-    let header = NamedTempFile::new_in(folder).unwrap();
-    fs::write(&header, objsys::c_header::<I>().unwrap()).unwrap();
-    header.persist(folder.join(format!("{name}.h"))).unwrap();
+    let (header, text) = (NamedTempFile::new_in(folder).unwrap(), objsys::c_header::<I>().unwrap());
+    fs::write(&header, &text).unwrap();
+    let path = folder.join(format!("{name}.h"));
+    // Windows refuses while another test has the file open, and that test wrote the same text.
+    if let Err(error) = header.persist(&path) {
+        assert!(fs::read_to_string(path).is_ok_and(|it| it == text), "{error}");
+    }
     let flags = [
         "-std=c11",
         "-pedantic",
@@ -36,23 +38,20 @@ pub fn counter_include() -> String {
 }
 
 /// Checks `source` against the headers that the crate ships, with warnings as errors.
-pub fn compile([compiler, flags @ ..]: Language, source: &str) -> Result<(), String> {
+pub fn compile(language: Language, source: &str) -> Result<(), String> {
     let folder = tempfile::tempdir().unwrap();
     for (name, text) in objsys::C_INCLUDES {
         fs::write(folder.path().join(name), text).unwrap();
     }
-    let mut child = Command::new(compiler)
-        .args(flags)
+    fs::write(folder.path().join("source"), source).unwrap();
+    let mut compiler = if language == CPP { plugin_builder::cxx() } else { plugin_builder::cc() };
+    compiler
+        .args(language)
         .args(["-Wall", "-Wextra", "-pedantic", "-Wconversion", "-Werror"])
-        .args(["-fsyntax-only", "-I.", "-"])
-        .current_dir(&folder)
-        .stdin(Stdio::piped())
-        .stderr(Stdio::piped())
-        .spawn()
-        .unwrap();
-    let written = child.stdin.take().unwrap().write_all(source.as_bytes());
-    let output = child.wait_with_output().unwrap();
-    if output.status.success() && written.is_ok() {
+        .args(["-fsyntax-only", "-I.", "source"])
+        .current_dir(&folder);
+    let output = plugin_builder::tool_output(&mut compiler).unwrap();
+    if output.status.success() {
         return Ok(());
     }
     Err(String::from_utf8_lossy(&output.stderr).into_owned())

@@ -5,9 +5,8 @@ use std::time::Duration;
 use counter::Counter;
 use objsys::generations::Path;
 use objsys::{Error, Holder, Phase, Registry, SwapOptions};
-use objsys_tests::{PATIENCE, eventually, isolated, isolated_with, plugin};
+use objsys_tests::{PATIENCE, isolated_with, plugin};
 
-use crate::parked::Parked;
 use crate::probe::Probe;
 
 const SOON: Duration = Duration::from_millis(30);
@@ -72,7 +71,12 @@ fn count_swap_and_unload(registry: &Registry) {
 
 /// Forks with a call in flight, a retirement deferred behind it, and a swap holding calls back.
 #[test]
+#[cfg(unix)]
 fn a_forked_child_can_call_and_is_told_what_it_cannot_do() {
+    use objsys_tests::{eventually, isolated};
+
+    use crate::parked::Parked;
+
     isolated(|| {
         let registry = Registry::new();
         let counter = registry.load::<dyn Counter>("hits", plugin("tally-v1")).unwrap();
@@ -103,6 +107,7 @@ fn a_forked_child_can_call_and_is_told_what_it_cannot_do() {
     });
 }
 
+#[cfg(unix)]
 fn in_a_child(test: impl FnOnce()) {
     let mut status = 0;
     // SAFETY: the child runs `test` on its one thread, and ends without returning.

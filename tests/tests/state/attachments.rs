@@ -30,6 +30,16 @@ fn in_host() -> Source {
     HostClass::new::<dyn Hub>(Switchboard::default).with_transfer().into()
 }
 
+#[cfg(windows)]
+fn open_sockets() -> usize {
+    use std::mem::ManuallyDrop;
+    use std::os::windows::io::FromRawSocket;
+    // SAFETY: the value is only looked up, and is never closed.
+    let borrow = |number| ManuallyDrop::new(unsafe { TcpStream::from_raw_socket(number) });
+    (4..4096).step_by(4).filter(|&number| borrow(number).local_addr().is_ok()).count()
+}
+
+#[cfg(unix)]
 fn open_sockets() -> usize {
     use std::os::unix::fs::FileTypeExt;
     let files = fs::read_dir("/dev/fd").unwrap().flat_map(|it| fs::metadata(it?.path()));
@@ -99,11 +109,14 @@ fn outside_a_state_an_attachment_is_an_error() {
 
 #[test]
 fn a_shared_descriptor_is_unwrapped_as_a_duplicate() {
-    use std::os::fd::AsRawFd;
+    #[cfg(unix)]
+    let number = <File as std::os::fd::AsRawFd>::as_raw_fd;
+    #[cfg(windows)]
+    let number = <File as std::os::windows::io::AsRawHandle>::as_raw_handle;
     let file = Descriptor::new(tempfile::tempfile().unwrap());
-    let number = file.as_raw_fd();
-    assert_ne!(file.clone().into_inner().unwrap().as_raw_fd(), number);
-    assert_eq!(file.into_inner().unwrap().as_raw_fd(), number);
+    let original = number(&file);
+    assert_ne!(number(&file.clone().into_inner().unwrap()), original);
+    assert_eq!(number(&file.into_inner().unwrap()), original);
 }
 
 #[test]

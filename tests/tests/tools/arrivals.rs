@@ -2,16 +2,9 @@
 
 use std::fs::{self, File};
 use std::io::Write;
-use std::os::unix::fs::{FileExt, symlink};
-use std::process::Command;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use crate::rig::{Rig, build, native};
-
-#[track_caller]
-fn run(command: &mut Command) {
-    assert!(command.status().unwrap().success());
-}
+use crate::rig::{Rig, build};
 
 #[test]
 fn cp_over_the_file() {
@@ -20,7 +13,7 @@ fn cp_over_the_file() {
     let _watcher = rig.serve("live.so");
     for version in [2, 1, 2] {
         let new = rig.write("new", &build(version));
-        run(Command::new("cp").arg(new).arg(&live));
+        fs::copy(new, &live).unwrap();
         rig.expect_swap_to(version);
     }
 }
@@ -52,7 +45,7 @@ fn touch_and_the_same_bytes_give_no_swap() {
     let rig = Rig::new();
     let live = rig.write("live.so", &build(1));
     let _watcher = rig.serve("live.so");
-    run(Command::new("touch").arg(&live));
+    File::options().write(true).open(live).unwrap().set_modified(SystemTime::now()).unwrap();
     rig.expect_silence();
     rig.publish("live.so", &build(1));
     rig.expect_silence();
@@ -73,8 +66,8 @@ fn new_bytes_with_the_old_size_and_time() {
     let time = live.metadata().unwrap().modified().unwrap();
     let _watcher = rig.serve("live.so");
 
-    let file = File::options().write(true).open(&live).unwrap();
-    file.write_all_at(&new, 0).unwrap();
+    let mut file = File::options().write(true).open(&live).unwrap();
+    file.write_all(&new).unwrap();
     file.set_modified(time).unwrap();
     drop(file);
     rig.expect_swap_to(2);
@@ -160,7 +153,12 @@ fn the_folders_are_deleted_as_by_cargo_clean() {
 /// The kubelet writes a new folder, renames a new `..data` link over the old, and removes the old
 /// folder. The watched name is a link through `..data`, and never changes.
 #[test]
+#[cfg(unix)]
 fn a_flipped_symlink_as_in_a_kubernetes_volume() {
+    use std::os::unix::fs::symlink;
+
+    use crate::rig::native;
+
     for as_folder in [false, true] {
         let rig = Rig::new();
         rig.write("volume/..0/hits.so", &build(1));
@@ -187,7 +185,12 @@ fn a_flipped_symlink_as_in_a_kubernetes_volume() {
 }
 
 #[test]
+#[cfg(unix)]
 fn a_write_at_the_far_end_of_a_chain_of_symlinks() {
+    use std::os::unix::fs::symlink;
+
+    use crate::rig::native;
+
     let rig = Rig::new();
     let far = rig.write("store/one/plugin.so", &build(1));
     fs::create_dir(rig.path("app")).unwrap();
@@ -226,7 +229,8 @@ fn a_build_whose_events_overflowed_the_queue() {
         rig.write("live.so", &build(1));
         rig.write("new.so", &build(2));
         let _watcher = rig.serve("live.so");
-        run(Command::new("sh").args(["-c", SCRIPT]).current_dir(rig.path("")));
+        let mut shell = std::process::Command::new("sh");
+        assert!(shell.args(["-c", SCRIPT]).current_dir(rig.path("")).status().unwrap().success());
         rig.expect_swap_to(2);
     });
 }

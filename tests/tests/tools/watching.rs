@@ -1,6 +1,5 @@
 //! What the watcher does about broken builds, folders, deletions and its own end.
 
-use std::os::unix::fs::symlink;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
@@ -10,9 +9,9 @@ use std::{fs, thread};
 use counter::Counter;
 use objsys::watch::{WatchEvent, Watcher};
 use objsys::{CallError, SwapOptions};
-use objsys_tests::{eventually, isolated, plugin};
+use objsys_tests::{eventually, plugin};
 
-use crate::rig::{Rig, build, native};
+use crate::rig::{Rig, build};
 
 #[test]
 fn a_broken_build_is_reported_once_and_the_next_good_one_goes_in() {
@@ -52,8 +51,12 @@ fn it_waits_for_the_first_good_build() {
     let _watcher = rig.watch("not/yet/live.so");
     rig.expect("is missing");
     fs::create_dir_all(rig.path("not/yet")).unwrap();
-    symlink(native("live.so"), rig.path("not/yet/live.so")).unwrap();
-    rig.expect("symbolic links");
+    #[cfg(unix)]
+    {
+        let own_name = crate::rig::native("live.so");
+        std::os::unix::fs::symlink(own_name, rig.path("not/yet/live.so")).unwrap();
+        rig.expect("symbolic links");
+    }
     rig.publish("not/yet/live.so", &build(1));
     rig.expect("loaded `hits`");
 }
@@ -175,7 +178,7 @@ fn a_listener_may_panic_or_drop_its_watcher() {
 #[test]
 #[cfg(target_os = "linux")]
 fn dropping_it_stops_it_and_frees_its_descriptors() {
-    isolated(|| {
+    objsys_tests::isolated(|| {
         let inotify_instances = || {
             let all = fs::read_dir("/proc/self/fd").unwrap().flatten();
             let targets = all.filter_map(|it| fs::read_link(it.path()).ok());

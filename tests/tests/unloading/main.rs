@@ -19,6 +19,7 @@ mod habits;
 mod hoard;
 mod leftovers;
 mod linking;
+mod pool;
 mod process;
 mod support;
 mod threads;

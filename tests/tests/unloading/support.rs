@@ -1,10 +1,10 @@
-//! The `careless` plugin, pool threads, and what the kernel says of this process.
+//! The `careless` plugin, and what the kernel says of this process.
 
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
-use std::sync::{Arc, LazyLock, Mutex, mpsc};
+use std::sync::{Arc, LazyLock, Mutex};
 use std::{env, fmt, fs, iter, mem, panic, thread};
 
 use objsys::{Error, Handle, Holder, Registry};
@@ -14,6 +14,7 @@ use tempfile::TempDir;
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
 use crate::habits::{Habits, Signals};
+pub use crate::pool::Pool;
 
 /// The name of the object under test.
 pub const NAME: &str = "subject";
@@ -111,44 +112,6 @@ pub fn free_keys() -> usize {
     let keys: Vec<_> = iter::from_fn(create).collect();
     // SAFETY: these keys were just created, and are not used.
     keys.into_iter().filter(|&key| unsafe { libc::pthread_key_delete(key) } == 0).count()
-}
-
-type Job = Box<dyn FnOnce() + Send>;
-
-/// Threads that outlive the plugins that they call.
-pub struct Pool(Vec<(mpsc::Sender<Job>, thread::JoinHandle<()>)>);
-
-impl Pool {
-    pub fn new(threads: usize) -> Self {
-        let start = |_| {
-            let (sender, jobs) = mpsc::channel::<Job>();
-            (sender, thread::spawn(|| jobs.into_iter().for_each(|job| job())))
-        };
-        Self((0..threads).map(start).collect())
-    }
-
-    /// Runs `job` once on every thread, and waits for that.
-    pub fn each(&self, job: impl FnOnce() + Clone + Send + 'static) {
-        let (done, all_done) = mpsc::channel();
-        for (sender, _) in &self.0 {
-            let (job, done) = (job.clone(), done.clone());
-            sender
-                .send(Box::new(move || {
-                    job();
-                    done.send(()).unwrap();
-                }))
-                .unwrap();
-        }
-        drop(done);
-        assert_eq!(all_done.iter().count(), self.0.len());
-    }
-
-    pub fn join(self) {
-        for (sender, thread) in self.0 {
-            drop(sender);
-            thread.join().unwrap();
-        }
-    }
 }
 
 pub const SUBJECT: &str = "OBJSYS_TEST_SUBJECT";

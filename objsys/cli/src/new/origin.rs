@@ -8,6 +8,8 @@ use anyhow::{Context, Result, ensure};
 use clap::builder::NonEmptyStringValueParser as Text;
 use serde_json::Value;
 
+use crate::sys;
+
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
 #[derive(clap::Args)]
@@ -63,7 +65,7 @@ impl Origin {
         let is_library = |it: &PathBuf| it.join("include/objsys.h").is_file();
         let library = [folder.join("objsys"), folder.to_owned()].into_iter().find(is_library);
         let library = library.with_context(|| format!("objsys is not in {}", folder.display()))?;
-        let library = library.canonicalize()?;
+        let library = sys::full_path(&library)?;
         let path = library.display().to_string();
         ensure!(library.to_str().is_some(), "cargo needs UTF-8, and {path} is not");
         Ok(Self(vec![("path", path)]))

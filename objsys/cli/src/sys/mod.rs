@@ -5,9 +5,13 @@ cfg_select! {
         mod unix;
         use unix as system;
     }
+    windows => {
+        mod windows;
+        use windows as system;
+    }
     _ => {
         compile_error!("the objsys command supports only Unix systems and Windows");
     }
 }
 
-pub use system::{channel_from_child, channel_to_parent, die_with_parent, fatal_signal};
+pub use system::{channel_from_child, channel_to_parent, die_with_parent, fatal_signal, full_path};

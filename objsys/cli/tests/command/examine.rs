@@ -1,7 +1,5 @@
 //! `inspect`, `check` and `header`.
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
 use std::{fs, io};
 
 use plugin_builder::rust;
@@ -38,7 +36,7 @@ fn the_header_compiles_with_only_what_the_command_writes() {
     fs::write(&source, header + "Counter_add_fn add;\n").unwrap();
     let mut cc = plugin_builder::cc();
     cc.args(["-fsyntax-only", "-Wall", "-Werror", "-I"]).args([includes, source]);
-    run(cc, 0);
+    assert!(plugin_builder::tool_output(&mut cc).unwrap().status.success());
 }
 
 #[test]
@@ -50,7 +48,7 @@ fn a_file_that_is_no_plugin_is_named_with_the_cause() {
     for (file, cause) in [
         (text, "not a shared library"),
         (cut, "unfinished"),
-        (folder.path().join("absent.so"), "No such file"),
+        (folder.path().join("absent.so"), "os error 2"),
         (folder.path().to_owned(), "not a regular file"),
     ] {
         for command in ["inspect", "header", "stress"] {
@@ -65,7 +63,11 @@ fn a_file_that_is_no_plugin_is_named_with_the_cause() {
 }
 
 #[test]
+#[cfg(unix)]
 fn file_names_and_manifests_are_printed_as_text() {
+    use std::ffi::OsStr;
+    use std::os::unix::ffi::OsStrExt;
+
     let folder = tempfile::tempdir().unwrap();
     // macOS allows only UTF-8 in a file's name.
     let end: &[u8] = if cfg!(target_vendor = "apple") { b".so" } else { b"\xff.so" };

@@ -14,15 +14,19 @@ fn manifest(program: &Path, flags: &[&str]) -> String {
     command.current_dir(&folder).args(["new", "deep/my-app"]).args(flags);
     assert_has(&run(command, 0).out, "cargo run");
     let project = folder.path().join("deep/my-app");
-    let mut cargo = Command::new(env!("CARGO"));
-    cargo.current_dir(&project).args(["metadata", "--no-deps", "--format-version=1"]);
-    assert_has(&run(cargo, 0).out, r#""name":"my-app-plugin""#);
+    // Under wine, cargo is the one for Linux, which cannot follow the project's paths.
+    if !(cfg!(windows) && plugin_builder::cross_target().is_some()) {
+        let mut cargo = Command::new(env!("CARGO"));
+        cargo.current_dir(&project).args(["metadata", "--no-deps", "--format-version=1"]);
+        assert_has(&run(cargo, 0).out, r#""name":"my-app-plugin""#);
+    }
     fs::read_to_string(project.join("Cargo.toml")).unwrap()
 }
 
 #[test]
 fn flags_say_where_objsys_comes_from() {
-    let top = plugin_builder::workspace().canonicalize().unwrap();
+    let top = plugin_builder::workspace();
+    let top = if cfg!(windows) { std::path::absolute(top) } else { top.canonicalize() }.unwrap();
     let path = format!("path = {:?},", top.join("objsys"));
     for (flags, keys) in [
         (&[][..], &*path),

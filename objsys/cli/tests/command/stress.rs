@@ -52,11 +52,16 @@ fn a_leak_is_a_problem() {
 #[test]
 fn a_crash_is_reported_with_its_seed_and_last_words() {
     let text = run(faulty("Crashing", &[]), 3).out;
-    for part in ["CRASHED with seed 42", "SIGABRT", r"| \u{1b}[2Jlast words"] {
+    for part in [
+        "CRASHED with seed 42",
+        if cfg!(windows) { "0xc0000409" } else { "SIGABRT" },
+        r"| \u{1b}[2Jlast words",
+    ] {
         assert_has(&text, part);
     }
     let json = run(faulty("Crashing", &["--json"]), 3).json();
-    assert_eq!((&json["seed"], &json["classes"][0]["signal"]), (&42.into(), &6.into()));
+    let signal = cfg!(unix).then_some(6);
+    assert_eq!((&json["seed"], &json["classes"][0]["signal"]), (&42.into(), &signal.into()));
 }
 
 #[test]

@@ -31,6 +31,10 @@ cfg_select! {
         mod plain;
         use plain as system;
     }
+    windows => {
+        mod windows;
+        use windows as system;
+    }
     _ => {
         compile_error!("objsys-loader supports only Unix systems and Windows");
     }

@@ -8,6 +8,10 @@ cfg_select! {
         mod unix;
         use unix as system;
     }
+    windows => {
+        mod windows;
+        use windows as system;
+    }
     _ => {
         compile_error!("objsys's host supports only Unix systems and Windows");
     }

@@ -14,15 +14,15 @@ use crate::host::loader::Snapshot;
 use crate::host::manifest::Method;
 use crate::host::manifest::types::Type;
 use crate::host::source::read_manifest;
-use crate::plugin::abi::{Function, Kind, Outcome, Reply};
+use crate::plugin::abi::{Function, Kind, Outcome, Reply, Slice};
 use crate::plugin::boundary::failure::{Failure, accept};
 use crate::plugin::boundary::interface::InterfaceInfo;
 use crate::plugin::boundary::shared::Reference;
 use crate::plugin::handle::error::CallError;
 
-/// With `this` and `reply`, as many as go in registers on both architectures.
+/// The most that a method's arguments may take. A string takes two words.
 const MOST_WORDS: usize = 4;
-const TEXT: &str = "0123456789abcdef";
+const TEXT: &[u8] = b"0123456789abcdef";
 
 pub struct Untyped {
     /// It has the class's description, so that swaps are checked, and binds no method.
@@ -34,14 +34,19 @@ struct Call {
     name: &'static str,
     key: u64,
     kind: Kind,
-    words: Vec<Word>,
+    params: Vec<Param>,
 }
 
-/// What one argument register holds.
 #[derive(Clone, Copy)]
-enum Word {
+enum Param {
     Below(usize),
     Text,
+}
+
+#[derive(Clone, Copy)]
+enum Argument {
+    Number(usize),
+    Text(Slice),
 }
 
 impl Untyped {
@@ -88,19 +93,20 @@ impl Untyped {
         let Some(call) = random.choice(&self.calls) else {
             return Ok(());
         };
-        let mut words = [0; MOST_WORDS];
-        for (word, kind) in words.iter_mut().zip(&call.words) {
-            *word = match *kind {
-                Word::Below(limit) => random.usize(..limit),
-                Word::Text => TEXT.as_ptr().expose_provenance(),
+        let mut arguments = [Argument::Number(0); MOST_WORDS];
+        for (argument, param) in arguments.iter_mut().zip(&call.params) {
+            *argument = match *param {
+                Param::Below(limit) => Argument::Number(random.usize(..limit)),
+                Param::Text => Argument::Text(Slice::new(&TEXT[..random.usize(..=TEXT.len())])),
             };
         }
+        let arguments = &arguments[..call.params.len()];
         let result = object.call(call.name, call.kind, |object| {
             // SAFETY: the object is protected, the key fixes the signature that `plan` laid out,
             // and the caller promised that the values will do.
             unsafe {
                 match object.find(call.key) {
-                    Some(function) => call_raw(function, object.this, &words[..call.words.len()]),
+                    Some(function) => call_raw(function, object.this, arguments),
                     // This build leaves the method to its default body, which only a host has.
                     None => Ok(()),
                 }
@@ -111,18 +117,18 @@ impl Untyped {
 }
 
 impl Call {
-    /// Both calling conventions pass an integer of up to 64 bits in one register, and a pointer
-    /// with a length in two. A small number is the same in every width.
+    /// On these architectures an integer of up to 64 bits takes one register or one word of the
+    /// stack, and a small number is the same in every width.
     fn plan(method: &Method) -> Option<Self> {
-        let mut words = Vec::new();
+        let mut params = Vec::new();
         for param in &method.signature.params {
             let Type::Of(form, _) = param else { return None };
             match form.name {
-                "bool" => words.push(Word::Below(2)),
+                "bool" => params.push(Param::Below(2)),
                 "u8" | "u16" | "u32" | "u64" | "usize" | "i8" | "i16" | "i32" | "i64" | "isize" => {
-                    words.push(Word::Below(16));
+                    params.push(Param::Below(16));
                 }
-                "str" | "string" => words.extend([Word::Text, Word::Below(TEXT.len() + 1)]),
+                "str" | "string" => params.push(Param::Text),
                 _ => return None,
             }
         }
@@ -133,19 +139,26 @@ impl Call {
         };
         let key = u64::from_str_radix(&method.key, 16).ok()?;
         let is_known = cfg!(any(target_arch = "x86_64", target_arch = "aarch64"));
-        (is_known && words.len() <= MOST_WORDS).then(|| Self {
+        let words = params.len() + params.iter().filter(|it| matches!(it, Param::Text)).count();
+        (is_known && words <= MOST_WORDS).then(|| Self {
             name: method.name.clone().leak(),
             key,
             kind,
-            words,
+            params,
         })
     }
 }
 
 /// # Safety
 ///
-/// `function` is a method of `this` whose arguments are passed as these words would be.
-unsafe fn call_raw(function: Function, this: *mut c_void, words: &[usize]) -> Result<(), Failure> {
+/// `function` is a method of `this` whose arguments are passed as these would be.
+unsafe fn call_raw(
+    function: Function,
+    this: *mut c_void,
+    arguments: &[Argument],
+) -> Result<(), Failure> {
+    use Argument::{Number, Text};
+
     /// A result is only lent, so one that is not copied needs no clean-up.
     unsafe extern "C" fn discard(_: *mut Reply, _: *const c_void, _: bool) {}
 
@@ -157,14 +170,25 @@ unsafe fn call_raw(function: Function, this: *mut c_void, words: &[usize]) -> Re
             )(this, $($word,)* &raw mut reply)
         };
     }
+    // Calling conventions differ in how they pass a slice, so each call has its real signature.
     // SAFETY: the caller's promise.
     unsafe {
-        let outcome = match *words {
+        let outcome = match *arguments {
             [] => call!(),
-            [a] => call!(a: usize),
-            [a, b] => call!(a: usize, b: usize),
-            [a, b, c] => call!(a: usize, b: usize, c: usize),
-            [a, b, c, d, ..] => call!(a: usize, b: usize, c: usize, d: usize),
+            [Number(a)] => call!(a: usize),
+            [Number(a), Number(b)] => call!(a: usize, b: usize),
+            [Number(a), Number(b), Number(c)] => call!(a: usize, b: usize, c: usize),
+            [Number(a), Number(b), Number(c), Number(d)] => {
+                call!(a: usize, b: usize, c: usize, d: usize)
+            }
+            [Text(a)] => call!(a: Slice),
+            [Text(a), Text(b)] => call!(a: Slice, b: Slice),
+            [Text(a), Number(b)] => call!(a: Slice, b: usize),
+            [Number(a), Text(b)] => call!(a: usize, b: Slice),
+            [Text(a), Number(b), Number(c)] => call!(a: Slice, b: usize, c: usize),
+            [Number(a), Text(b), Number(c)] => call!(a: usize, b: Slice, c: usize),
+            [Number(a), Number(b), Text(c)] => call!(a: usize, b: usize, c: Slice),
+            _ => unreachable!("`plan` allows no more words"),
         };
         accept(outcome).map(drop)
     }

@@ -1,7 +1,6 @@
 //! One watched file, and what is to be done about it.
 
 use std::collections::BTreeSet;
-use std::fs;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -12,11 +11,13 @@ use super::install::Installer;
 use super::route;
 use crate::host::error::Error;
 use crate::host::registry::directory::missed_by;
-use crate::host::sys::file::Revision;
+use crate::host::sys::file::{self, Revision};
 use crate::host::wait::after;
 
 /// How long a writer that keeps its file open must be idle before the file is read anyway.
 const IDLE_WRITER: Duration = Duration::from_secs(3);
+/// How often to look for the end of a write, on a system that does not announce it.
+const WRITER_POLL: Duration = Duration::from_millis(50);
 /// How long a file must be gone before that is reported. Replacing one takes less.
 const ABSENCE: Duration = Duration::from_millis(250);
 const FIRST_RETRY: Duration = Duration::from_millis(250);
@@ -32,8 +33,8 @@ enum Stamp {
 
 impl Stamp {
     fn of(path: &Path) -> Self {
-        match fs::metadata(path).map_err(|error| error.kind()) {
-            Ok(it) => Self::File(Revision::of(&it)),
+        match Revision::of(path).map_err(|error| error.kind()) {
+            Ok(revision) => Self::File(revision),
             Err(ErrorKind::NotFound | ErrorKind::NotADirectory) => Self::Missing,
             Err(kind) => Self::Unreadable(kind),
         }
@@ -51,6 +52,8 @@ pub struct Entry {
     object: String,
     pub path: PathBuf,
     seen: Option<(Stamp, Activity)>,
+    /// When `seen` last changed.
+    changed: Instant,
     next: Option<(Instant, Task)>,
     /// The fingerprint of the build that this entry last put in.
     serving: Option<u64>,
@@ -68,6 +71,7 @@ impl Entry {
             object,
             path,
             seen: None,
+            changed: Instant::now(),
             next: None,
             serving: None,
             refused: None,
@@ -105,6 +109,7 @@ impl Entry {
             return;
         }
         self.needs.clear();
+        self.changed = Instant::now();
         let install = Task::Install { retry: FIRST_RETRY };
         let (delay, task) = match sight {
             (Stamp::Missing, _) if before.is_none() => (Duration::ZERO, Task::ReportMissing),
@@ -122,6 +127,11 @@ impl Entry {
         };
         let (object, path) = (self.object.clone(), self.path.clone());
         match task {
+            Task::Install { .. }
+                if self.changed.elapsed() < IDLE_WRITER && file::has_writer(&path) =>
+            {
+                self.next = Some((after(WRITER_POLL), task));
+            }
             Task::Install { retry } => self.install(monitor, installer, retry),
             Task::ReportMissing => {
                 installer.report(WatchEvent::Missing { object, path });

@@ -215,6 +215,7 @@ fn an_exclusive_call_waits_for_save() {
 
 /// Without the host's extension, the plugin would give the second thread another representative.
 #[test]
+#[cfg(target_os = "linux")]
 fn a_plugin_learns_its_cpu_from_the_host() {
     let (_registry, book) = load::<dyn Ledger>();
     // SAFETY: it has no preconditions.

@@ -5,6 +5,7 @@ use std::io::{self, Read};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::ExitStatusExt;
+use std::path::{Path, PathBuf};
 use std::process::{ExitStatus, Stdio};
 use std::time::Duration;
 
@@ -42,4 +43,9 @@ pub fn die_with_parent() {
             });
         }
     }
+}
+
+/// The absolute path of a file that exists.
+pub fn full_path(path: &Path) -> io::Result<PathBuf> {
+    path.canonicalize()
 }

@@ -1,7 +1,8 @@
 //! Files.
 
-use std::fs::Metadata;
 use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::{fs, io};
 
 /// A value that changes whenever a file is written to or replaced.
 #[derive(Clone, Copy, PartialEq)]
@@ -12,11 +13,17 @@ pub(crate) struct Revision {
 }
 
 impl Revision {
-    pub(crate) fn of(file: &Metadata) -> Self {
-        Self {
+    pub(crate) fn of(path: &Path) -> io::Result<Self> {
+        let file = fs::metadata(path)?;
+        Ok(Self {
             inode: (file.dev(), file.ino()),
             size: file.len(),
             times: [file.mtime(), file.mtime_nsec(), file.ctime(), file.ctime_nsec()],
-        }
+        })
     }
+}
+
+/// Whether something has the file open for writing. Only notifications can tell that here.
+pub(crate) fn has_writer(_: &Path) -> bool {
+    false
 }

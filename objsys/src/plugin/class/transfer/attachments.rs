@@ -42,7 +42,7 @@ pub struct Sent {
 
 impl Sent {
     /// `owner` keeps `descriptor` open. Returns its index.
-    #[cfg(unix)]
+    #[cfg(any(unix, windows))]
     pub(super) fn add_descriptor(&mut self, descriptor: c_int, owner: Arc<dyn Any>) -> usize {
         self.owners.push(owner);
         self.descriptors.push(descriptor);

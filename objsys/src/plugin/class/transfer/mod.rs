@@ -1,7 +1,7 @@
 //! State that is carried from one version to the next.
 
 mod attachments;
-#[cfg(unix)]
+#[cfg(any(unix, windows))]
 mod descriptor;
 mod raw;
 
@@ -18,7 +18,7 @@ pub use raw::*;
 
 /// What a [`Transfer::State`] can contain besides data and handles.
 pub mod state {
-    #[cfg(unix)]
+    #[cfg(any(unix, windows))]
     pub use super::descriptor::Descriptor;
 }
 

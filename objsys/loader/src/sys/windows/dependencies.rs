@@ -1,0 +1,116 @@
+//! The DLLs that a library imports from. They load from their own files, once, and stay for good.
+
+use std::collections::BTreeMap;
+use std::ffi::CString;
+use std::fs;
+use std::path::Path;
+use std::sync::Mutex;
+
+use super::dll::Handle;
+use super::process::lock;
+use crate::error::ErrorKind;
+use crate::format::LibraryFile;
+use crate::pe::Pe;
+
+/// How the names of DLLs begin whose functions that keep a callback are known. Each of those
+/// functions is either [replaced](super::imports) or a hazard.
+const KNOWN: [&str; 23] = [
+    "advapi32.",
+    "api-ms-win-core-",
+    "api-ms-win-crt-",
+    "bcrypt.",
+    "bcryptprimitives.",
+    "dbghelp.",
+    "kernel32.",
+    "kernelbase.",
+    "libgcc_s_seh-1.",
+    "libssp-0.",
+    "libstdc++-6.",
+    "libunwind.",
+    "libwinpthread-1.",
+    "msvcp140.",
+    "msvcp140d.",
+    "msvcrt.",
+    "ntdll.",
+    "psapi.",
+    "ucrtbase.",
+    "ucrtbased.",
+    "userenv.",
+    "vcruntime140",
+    "ws2_32.",
+];
+
+/// These are exceptions to [`KNOWN`], since COM keeps pointers to objects.
+const COM: [&str; 2] = ["api-ms-win-core-com-", "api-ms-win-core-winrt-"];
+
+/// The digest of each dependency that was loaded from beside a library, by its name in lower case.
+static BROUGHT: Mutex<BTreeMap<String, [u8; 32]>> = Mutex::new(BTreeMap::new());
+
+fn is_known(name: &str) -> bool {
+    let name = name.to_ascii_lowercase();
+    KNOWN.iter().any(|it| name.starts_with(it)) && !COM.iter().any(|it| name.starts_with(it))
+}
+
+/// A DLL that could run the library's code on threads, or from callbacks, that cannot be seen.
+pub(super) fn untracked(pe: &Pe) -> Option<String> {
+    let found = pe.dependencies.iter().find(|it| !is_known(it.name));
+    found.map(|it| it.name.to_owned())
+}
+
+/// Whether the library was built with `-C prefer-dynamic`.
+pub(super) fn shares_std(pe: &Pe) -> bool {
+    pe.dependencies.iter().any(|it| it.name.starts_with("std-"))
+}
+
+/// Loads what the library needs, from `origin` if it is there. Windows then finds each by its name.
+///
+/// # Safety
+/// This runs the code of the dependencies, which must be sound.
+pub(super) unsafe fn load(pe: &Pe, origin: &Path) -> Result<(), ErrorKind> {
+    for dependency in pe.dependencies.iter().filter(|it| !it.is_delayed) {
+        let (name, beside) = (dependency.name, origin.join(dependency.name));
+        // SAFETY: the caller's promise.
+        let handle = unsafe { if beside.is_file() { bring(name, &beside) } else { find(name) } };
+        let handle = handle.map_err(|cause| ErrorKind::Link(format!("{name}: {cause}")))?;
+        // Windows's own error would not name the symbol.
+        let is_missing =
+            |name: &str| CString::new(name).is_ok_and(|it| handle.symbol(&it).is_none());
+        if !is_known(name)
+            && let Some((symbol, _)) =
+                dependency.imports.iter().find(|(symbol, _)| is_missing(symbol))
+        {
+            return Err(ErrorKind::Link(format!("{name} has no symbol `{symbol}`")));
+        }
+    }
+    Ok(())
+}
+
+unsafe fn find(name: &str) -> Result<Handle, String> {
+    // SAFETY: the caller's promise.
+    Handle::existing(name)
+        .map_or_else(|| unsafe { Handle::open(name) }, Ok)
+        .map_err(|it| it.to_string())
+}
+
+/// Loads a dependency that comes with the library, unless one of that name is loaded.
+unsafe fn bring(name: &str, path: &Path) -> Result<Handle, String> {
+    let bytes = fs::read(path).map_err(|it| it.to_string())?;
+    let (key, digest) = (name.to_ascii_lowercase(), hmac_sha256::Hash::hash(&bytes));
+    let other_build = || "another build of it is already loaded, and cannot be replaced".to_owned();
+    if let Some(handle) = Handle::existing(name) {
+        let loaded = lock(&BROUGHT).and_then(|brought| brought.get(&key).copied());
+        return if loaded.is_none_or(|it| it == digest) { Ok(handle) } else { Err(other_build()) };
+    }
+    Pe::parse(&bytes).and_then(|pe| pe.check_structure()).map_err(|it| it.to_string())?;
+    // Before the load, so that of two threads with different builds only one goes on.
+    if lock(&BROUGHT)
+        .is_some_and(|mut brought| *brought.entry(key.clone()).or_insert(digest) != digest)
+    {
+        return Err(other_build());
+    }
+    // SAFETY: the caller's promise.
+    unsafe { Handle::open_among_neighbours(path) }.map_err(|error| {
+        let _ = lock(&BROUGHT).map(|mut brought| brought.remove(&key));
+        error.to_string()
+    })
+}

@@ -1,0 +1,200 @@
+//! Loads and closes one library.
+
+use std::ffi::{CStr, c_void};
+use std::fs::File;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::ptr::NonNull;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, OnceLock};
+
+use super::arrival::{self, Edits};
+use super::blocks::Blocks;
+use super::dll::Handle;
+use super::file::PrivateCopy;
+use super::locals::{self, Listeners, Locals};
+use super::source::Source;
+use super::{dependencies, directory};
+use crate::error::ErrorKind;
+use crate::hazard::Hazard;
+use crate::image::Image;
+use crate::options::LoadOptions;
+use crate::pe::Pe;
+use crate::status::{Holder, LeftBehind};
+use crate::workers;
+
+/// What is recorded of one library.
+#[derive(Default)]
+pub(crate) struct Tracking {
+    pub(super) extent: OnceLock<Range<usize>>,
+    pub(super) listeners: OnceLock<Listeners>,
+    pub(super) locals: Mutex<Locals>,
+    /// A function through which it has installed a handler.
+    pub(super) handler: OnceLock<&'static str>,
+}
+
+impl Tracking {
+    /// The addresses at which the library was mapped, if it was.
+    pub(crate) fn extent(&self) -> Option<Range<usize>> {
+        self.extent.get().cloned()
+    }
+
+    /// A hazard that the library's file did not show, but its calls have.
+    pub(crate) fn hazard(&self) -> Option<Hazard> {
+        None
+    }
+}
+
+/// What must be kept while a library is mapped.
+pub(crate) struct Resources {
+    _source: Source,
+}
+
+impl Resources {
+    /// Removes the copy. What the library has left behind is not counted on Windows.
+    ///
+    /// # Safety
+    /// The library of `image` must be unmapped.
+    pub(crate) unsafe fn release(self, image: &Image) -> LeftBehind {
+        let why_not_freed =
+            image.options.free_leftovers.then(|| "leftovers are not tracked on Windows".into());
+        LeftBehind { why_not_freed, ..LeftBehind::default() }
+    }
+}
+
+/// A private copy that has been written to a file.
+pub(crate) struct Prepared {
+    copy: PrivateCopy,
+    source: Source,
+    origin: PathBuf,
+}
+
+impl Prepared {
+    /// Prepares a checked copy of the file at the absolute path `original`. With `named`, which is
+    /// an empty file and its path, the library will be loaded from there.
+    pub(crate) fn new(
+        copy: PrivateCopy,
+        original: &Path,
+        _options: &LoadOptions,
+        named: Option<(File, &Path)>,
+    ) -> Result<(Self, Tracking), ErrorKind> {
+        let source = Source::new(copy.bytes(), original, named).map_err(ErrorKind::Copy)?;
+        let origin = original.parent().unwrap_or(original).to_owned();
+        Ok((Self { copy, source, origin }, Tracking::default()))
+    }
+
+    /// # Safety
+    /// This runs the code of the library and its dependencies, which must be sound.
+    pub(crate) unsafe fn load(self, image: &Arc<Image>) -> Result<(Module, Resources), ErrorKind> {
+        let Self { copy, source, origin } = self;
+        let pe = Pe::parse(copy.bytes())?;
+        let locals = pe.thread_locals()?;
+        let edits = Edits::plan(&pe, locals.as_ref().map_or(0..0, |it| it.callbacks.clone()));
+        // SAFETY: the caller's promise.
+        unsafe { dependencies::load(&pe, &origin) }?;
+        // SAFETY: the caller's promise, and the source has the bytes that the edits are for.
+        let handle = unsafe { arrival::open(&source.path, image, &edits) }.map_err(|error| {
+            // SAFETY: Windows unmaps a library that fails to load.
+            unsafe { forget(image) };
+            ErrorKind::Link(error.to_string())
+        })?;
+
+        let base = handle.base();
+        let extent = image.tracking.extent.get_or_init(|| base..base + pe.size());
+        let untracked = dependencies::untracked(&pe).filter(|_| !image.options.joins_own_threads);
+        let reason_to_stay = if image.tracking.listeners.get().is_none()
+            || extent.start != base
+            || !edits.are_in(base)
+        {
+            Some("its threads and thread-locals could not be tracked from its start".into())
+        } else if dependencies::shares_std(&pe) {
+            Some("it shares Rust's standard library, which may have its destructors".into())
+        } else {
+            untracked.map(|name| {
+                format!("it uses {name}, whose threads and callbacks cannot be tracked")
+            })
+        };
+        let blocks = locals.and_then(|it| Blocks::of(&it, base));
+        let path = source.path.clone();
+        let module =
+            Module { handle, path, reason_to_stay, blocks, awaited_threads: AtomicUsize::new(0) };
+        Ok((module, Resources { _source: source }))
+    }
+}
+
+/// # Safety
+/// The library must be unmapped.
+unsafe fn forget(image: &Arc<Image>) {
+    directory::remove(image);
+    // SAFETY: the caller's promise.
+    unsafe { locals::free_remaining_slots(image) };
+}
+
+/// A loaded library.
+pub(crate) struct Module {
+    handle: Handle,
+    /// The copy that it was mapped from.
+    path: PathBuf,
+    reason_to_stay: Option<String>,
+    blocks: Option<Blocks>,
+    /// How many threads had something in their blocks, when last counted. For reports only.
+    awaited_threads: AtomicUsize,
+}
+
+impl Module {
+    pub(crate) fn symbol(&self, name: &CStr) -> Option<NonNull<c_void>> {
+        self.handle.symbol(name)
+    }
+
+    /// Whether a library that has cleaned up can be closed now. If not yet, `image` will be woken.
+    /// An error says why it never can.
+    pub(crate) fn is_ready_to_close(
+        &self,
+        image: &Arc<Image>,
+        _: &[Hazard],
+    ) -> Result<bool, String> {
+        self.reason_to_stay.clone().or_else(|| installed_handler(image)).map_or(Ok(()), Err)?;
+        let Some(blocks) = &self.blocks else { return Ok(true) };
+        let unknown =
+            || "it has thread-locals, and the threads that use them cannot be followed".to_owned();
+        let users = blocks.users().ok_or_else(unknown)?;
+        self.awaited_threads.store(users.len(), Relaxed);
+        // All of them must end, so it is enough to wait for one and then look again.
+        let Some(first) = users.into_iter().next() else { return Ok(true) };
+        // Workers have run the library's code too.
+        workers::replace_threads();
+        first.wake_at_end(image).then_some(false).ok_or_else(unknown)
+    }
+
+    /// What [`is_ready_to_close`](Self::is_ready_to_close) is waiting for.
+    pub(crate) fn holders(&self) -> Vec<Holder> {
+        Vec::from_iter(
+            Some(self.awaited_threads.load(Relaxed)).filter(|&it| it > 0).map(Holder::ThreadLocals),
+        )
+    }
+
+    /// Unmaps the library, or says why it stayed mapped for good.
+    ///
+    /// # Safety
+    /// None of its code may be running or run later, `image` must be closed to holds and
+    /// withdrawn, and this module must not be used again.
+    pub(crate) unsafe fn close(&self, image: &Arc<Image>) -> Result<(), String> {
+        // SAFETY: this thread is about to close the library.
+        unsafe { locals::destroy_fiber_values(image) };
+        // A destructor may have installed one.
+        installed_handler(image).map_or(Ok(()), Err)?;
+        // SAFETY: the caller's promise.
+        unsafe { self.handle.close() };
+        // The new handle is never closed, so the library's addresses stay its own.
+        if Handle::existing(&self.path).is_some() {
+            return Err("Windows kept it, as it is pinned or another handle refers to it".into());
+        }
+        // SAFETY: no DLL from that file is loaded.
+        unsafe { forget(image) };
+        Ok(())
+    }
+}
+
+fn installed_handler(image: &Image) -> Option<String> {
+    image.tracking.handler.get().map(|function| format!("it installed a handler with {function}"))
+}

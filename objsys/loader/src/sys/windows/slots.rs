@@ -1,0 +1,62 @@
+//! The numbered slots in which each thread, or each fiber, can keep a pointer.
+
+use std::ffi::c_void;
+use std::ptr;
+
+use windows_sys::Win32::System::Threading::{
+    FlsFree, FlsGetValue, FlsSetValue, TlsFree, TlsGetValue, TlsSetValue,
+};
+
+/// What a library wants called with a fiber slot's value, when the value's thread ends.
+pub(super) type Destructor = unsafe extern "system" fn(*const c_void);
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Slot {
+    /// From `TlsAlloc`. A process has only 1,088.
+    Thread(u32),
+    /// From `FlsAlloc`.
+    Fiber(u32),
+}
+
+impl Slot {
+    /// This thread's value.
+    pub(super) fn get(self) -> usize {
+        // SAFETY: these only read, and refuse an index that is out of range.
+        let value = unsafe {
+            match self {
+                Self::Thread(index) => TlsGetValue(index),
+                Self::Fiber(index) => FlsGetValue(index),
+            }
+        };
+        value.expose_provenance()
+    }
+
+    /// Sets this thread's value, and tells whether that worked.
+    ///
+    /// # Safety
+    /// The slot's owner must be able to use `value`.
+    pub(super) unsafe fn set(self, value: usize) -> bool {
+        let value = ptr::with_exposed_provenance(value);
+        // SAFETY: the caller's promise.
+        unsafe {
+            match self {
+                Self::Thread(index) => TlsSetValue(index, value) != 0,
+                Self::Fiber(index) => FlsSetValue(index, value) != 0,
+            }
+        }
+    }
+
+    /// Gives the slot back to Windows, which clears it in every thread.
+    ///
+    /// # Safety
+    /// The slot's owner must not use it again.
+    pub(super) unsafe fn free(self) -> bool {
+        // SAFETY: the caller's promise.
+        unsafe {
+            match self {
+                Self::Thread(index) => TlsFree(index) != 0,
+                Self::Fiber(index) => FlsFree(index) != 0,
+            }
+        }
+    }
+}

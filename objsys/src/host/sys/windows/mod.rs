@@ -1,0 +1,7 @@
+//! Windows.
+
+#[cfg(feature = "watch")]
+pub(crate) mod file;
+#[cfg(feature = "stress")]
+pub(crate) mod memory;
+pub(crate) mod thread;

@@ -1,0 +1,177 @@
+//! Each way in which C runtimes and standard libraries keep thread-locals and start threads.
+
+use objsys_loader::{Holder, LoadOptions};
+use objsys_tests::{eventually, isolated};
+
+use crate::pool::Pool;
+use crate::support::*;
+
+/// As Microsoft's manual has it: `DllMain` destroys the value.
+const THREAD_SLOT: &str = "
+    static DWORD slot;
+    EXPORT void use(Word destroyed) { TlsSetValue(slot, (void *)destroyed); }
+    BOOL WINAPI DllMain(HINSTANCE self, DWORD event, void *reserved) {
+        if (event == DLL_PROCESS_ATTACH) slot = TlsAlloc();
+        if (event == DLL_THREAD_DETACH && TlsGetValue(slot)) { count(TlsGetValue(slot)); AFTER; }
+        return TRUE;
+    }";
+
+/// As Microsoft's C runtime has it, and Rust's standard library in its later versions.
+const FIBER_SLOT: &str = "
+    static DWORD slot;
+    static void WINAPI destroy(void *destroyed) { count(destroyed); }
+    __attribute__((constructor)) static void begin(void) { slot = FlsAlloc(destroy); }
+    EXPORT void use(Word destroyed) { FlsSetValue(slot, (void *)destroyed); }";
+
+/// As Microsoft's compiler has it, and Rust for the MSVC targets: no function is called.
+const BLOCK: &str = r#"
+    #include <intrin.h>
+    extern ULONG _tls_index;
+    extern char _tls_start;
+    __attribute__((section(".tls$B"))) struct Block { Word destroyed; LONG64 calls; } template = {0};
+    static struct Block *block(void) {
+        char *own = ((char **)__readgsqword(0x58))[_tls_index];
+        return (struct Block *)(own + ((char *)&template - &_tls_start));
+    }
+    static void NTAPI destroy(void *self, DWORD event, void *reserved) {
+        if (event == DLL_THREAD_DETACH) count((void *)block()->destroyed);
+    }
+    __attribute__((section(".CRT$XLB"), used)) PIMAGE_TLS_CALLBACK callback = destroy;
+    EXPORT void use(Word destroyed) { block()->destroyed = destroyed; }
+    EXPORT void tally(Word calls) { block()->calls++; count((void *)calls); }"#;
+
+#[test]
+fn values_in_slots_are_destroyed_once_and_the_slots_are_freed() {
+    isolated(|| {
+        for source in [&THREAD_SLOT.replace("AFTER", ""), FIBER_SLOT] {
+            let folder = Folder::new();
+            let path = folder.build("subject.dll", source, &[]);
+            // The first round lets the host take the indexes that it needs for itself.
+            let levels = [(); 2].map(|()| {
+                let (library, destroyed) = (load(&path), Word::new());
+                let (ending, living) = (Pool::new(2), Pool::new(3));
+                ending.each(call(&library, "use", destroyed));
+                living.each(call(&library, "use", destroyed));
+                ending.join();
+                assert_eq!(destroyed.get(), 2);
+                await_unmapped(&library.close());
+                assert_eq!(destroyed.get(), 5);
+                living.join();
+                assert_eq!(destroyed.get(), 5);
+                free_indexes()
+            });
+            assert_eq!(levels[0], levels[1]);
+        }
+    });
+}
+
+#[test]
+fn a_thread_that_ends_after_its_value_was_destroyed_does_not_destroy_it_again() {
+    isolated(|| {
+        // The destructor starts a thread, which keeps the library mapped after the value is gone.
+        let source =
+            THREAD_SLOT.replace("AFTER", "CloseHandle(CreateThread(0, 0, await, go, 0, 0))");
+        let library = library(&format!(
+            "static void *go; EXPORT void set(void *word) {{ go = word; }} {source}"
+        ));
+        let (pool, destroyed, go) = (Pool::new(1), Word::new(), Word::new());
+        call(&library, "set", go)();
+        pool.each(call(&library, "use", destroyed));
+        let status = library.close();
+        await_holder(&status, Holder::Threads(1));
+        pool.join();
+        assert_eq!(destroyed.get(), 1);
+        go.set();
+        await_unmapped(&status);
+    });
+}
+
+#[test]
+fn a_library_that_gives_every_new_thread_a_value_unloads_with_none_left() {
+    isolated(|| {
+        let source = "
+            static DWORD slot;
+            static Word live;
+            EXPORT void set(Word word) { live = word; }
+            BOOL WINAPI DllMain(HINSTANCE self, DWORD event, void *reserved) {
+                if (event == DLL_PROCESS_ATTACH) slot = TlsAlloc();
+                else if (event == DLL_THREAD_ATTACH && live) TlsSetValue(slot, &slot), count((void *)live);
+                else if (TlsGetValue(slot)) InterlockedDecrement64(live);
+                return TRUE;
+            }";
+        let folder = Folder::new();
+        let path = folder.build("subject.dll", source, &[]);
+        for is_bound in [false, true] {
+            let library =
+                load_with(&path, &LoadOptions::new().thread_bound_locals(is_bound)).unwrap();
+            let live = Word::new();
+            call(&library, "set", live)();
+            let pool = Pool::new(3);
+            eventually("each thread has a value", || live.get() >= 3);
+            let status = library.close();
+            if is_bound {
+                await_holder(&status, Holder::ThreadLocals(3));
+                pool.join();
+            }
+            await_unmapped(&status);
+            assert_eq!(live.get(), 0);
+        }
+    });
+}
+
+#[test]
+fn freeing_a_fiber_slot_destroys_every_threads_value() {
+    isolated(|| {
+        let library =
+            library(&format!("{FIBER_SLOT} EXPORT void end(void *_) {{ FlsFree(slot); }}"));
+        let (pool, destroyed) = (Pool::new(3), Word::new());
+        pool.each(call(&library, "use", destroyed));
+        call(&library, "end", destroyed)();
+        assert_eq!(destroyed.get(), 3);
+        await_unmapped(&library.close());
+        pool.join();
+        assert_eq!(destroyed.get(), 3);
+    });
+}
+
+#[test]
+fn only_a_pointer_in_a_threads_block_keeps_the_library_until_that_thread_ends() {
+    isolated(|| {
+        let library = library(BLOCK);
+        let (counting, owning, destroyed) = (Pool::new(2), Pool::new(3), Word::new());
+        counting.each(call(&library, "tally", Word::new()));
+        owning.each(call(&library, "use", destroyed));
+        let status = library.close();
+        await_holder(&status, Holder::ThreadLocals(3));
+        assert_eq!(destroyed.get(), 0);
+        owning.join();
+        await_unmapped(&status);
+        assert_eq!(destroyed.get(), 3);
+        counting.join();
+    });
+}
+
+#[test]
+fn threads_are_tracked_from_the_first_constructor_however_they_start_and_end() {
+    isolated(|| {
+        let library = library(
+            r#"
+            static volatile Word go;
+            EXPORT void set(Word word) { go = word; }
+            static DWORD WINAPI returns(void *_) { while (!go) Sleep(1); return await((void *)go); }
+            static DWORD WINAPI exits(void *_) { returns(0); ExitThread(0); }
+            __attribute__((constructor)) static void begin(void) {
+                typeof(&CreateThread) found = (void *)GetProcAddress(GetModuleHandleA("kernel32"), "CreateThread");
+                CloseHandle(CreateThread(0, 0, exits, 0, 0, 0));
+                CloseHandle(found(0, 0, returns, 0, 0, 0));
+                CloseHandle((HANDLE)_beginthreadex(0, 0, (void *)returns, 0, 0, 0));
+            }"#,
+        );
+        let go = Word::new();
+        call(&library, "set", go)();
+        let status = library.close();
+        await_holder(&status, Holder::Threads(3));
+        go.set();
+        await_unmapped(&status);
+    });
+}
