@@ -203,12 +203,12 @@ impl Call {
                 let pair = unsafe { *ptr::with_exposed_provenance::<[c_int; 2]>(arguments[index]) };
                 pair.into_iter().for_each(opened);
             }
-            // SAFETY: the stream is new.
             Effect::OpensStream if result != 0 => {
+                // SAFETY: the stream is new.
                 opened_stream(unsafe { libc::fileno(pointer.cast()) })
             }
-            // SAFETY: the folder is new.
             Effect::OpensFolder if result != 0 => {
+                // SAFETY: the folder is new.
                 opened_stream(unsafe { libc::dirfd(pointer.cast()) })
             }
             // A fixed mapping replaces part of another, whose owner keeps the addresses.
