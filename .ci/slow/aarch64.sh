@@ -22,4 +22,5 @@ run_tests() {
 }
 
 run_tests -p objsys-loader --lib
-run_tests --workspace --exclude objsys-benches --test demo --test core --test swaps --test unloading
+run_tests --workspace --exclude objsys-benches \
+    --test demo --test c --test core --test swaps --test unloading
