@@ -11,7 +11,7 @@ use super::batch::{self, Batch};
 use super::queue::{Pushed, Queue};
 use crate::error::WaitError;
 use crate::stats::Stats;
-use crate::sync::{Condvar, Deadline, Mutex, contain_panic, lock};
+use crate::sync::{Condvar, Deadline, Mutex, contain_panic, lock, thread};
 use crate::sys;
 use crate::wait::Rounds;
 use crate::worker::{self, Job, Need, Worker};
@@ -21,7 +21,10 @@ const BATCH: usize = batch::MOST;
 /// How long a producer waits for a round, for each callback in its batch, once the backlog is
 /// twice its limit; and less before. It may be inside a guard, which cannot be known, and then
 /// the round is waiting for it.
-const ROUND_TIMEOUT: Duration = Duration::from_micros(10);
+const ROUND_TIMEOUT: Duration = Duration::from_micros(9);
+/// How long it yields before that, for each callback in its batch. The reclaimer usually makes room
+/// within this time, which saves the producer from going to sleep and being woken.
+const YIELDING: Duration = Duration::from_micros(1);
 /// How long it waits on a single callback, which may need a lock that the producer holds.
 const CALLBACK_TIMEOUT: Duration = Duration::from_millis(100);
 
@@ -137,6 +140,13 @@ impl Reclaimer {
     /// Waits as long as the reclaimer is making room, but only briefly for a round.
     #[cold]
     fn wait_for_room(&self, backlog: usize) {
+        let yielding = Deadline::after(YIELDING * self.batch as u32);
+        while !yielding.passed() {
+            if self.has_room() {
+                return;
+            }
+            thread::yield_now();
+        }
         let excess = (backlog - self.limit) as f64 / self.limit.max(1) as f64;
         loop {
             let (progress, in_round) = (self.progress.load(Relaxed), lock(&self.passes).in_round);
