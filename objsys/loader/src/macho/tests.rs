@@ -27,16 +27,23 @@ fn samples() -> [Vec<u8>; 3] {
     fs::write(folder.join("sample.c"), source).unwrap();
     let header = Path::new(env!("CARGO_MANIFEST_DIR")).join("../include/objsys.h");
     fs::copy(header, folder.join("objsys.h")).unwrap();
+    // There are no headers for macOS here, and the sample calls nothing that these declare.
+    for header in ["stdlib.h", "string.h"] {
+        fs::write(folder.join(header), "").unwrap();
+    }
+    let clang = "clang -ffreestanding -I. -w -Wno-implicit-function-declaration -c sample.c";
+    let tools = Command::new("llvm-config").arg("--bindir").output().unwrap().stdout;
+    let tools = str::from_utf8(&tools).unwrap().trim();
     for cpu in ["arm64", "x86_64"] {
-        run(folder, &format!("clang -target {cpu}-apple-macos11 -ffreestanding -c sample.c"));
+        run(folder, &format!("{clang} -target {cpu}-apple-macos11"));
         let flags = "-dylib -dead_strip -platform_version macos 11 11 -undefined dynamic_lookup";
         run(
             folder,
-            &format!("ld64.lld -arch {cpu} {flags} -rpath @loader_path/../lib sample.o -o {cpu}"),
+            &format!(
+                "{tools}/ld64.lld -arch {cpu} {flags} -rpath @loader_path/../lib sample.o -o {cpu}"
+            ),
         );
     }
-    let tools = Command::new("llvm-config").arg("--bindir").output().unwrap().stdout;
-    let tools = str::from_utf8(&tools).unwrap().trim();
     run(folder, &format!("{tools}/llvm-lipo -create arm64 x86_64 -output universal"));
     ["arm64", "x86_64", "universal"].map(|name| fs::read(folder.join(name)).unwrap())
 }
