@@ -1,6 +1,7 @@
 //! The object model: swaps, groups, classes, clustered objects, interposers, status and events.
 
 mod account;
+mod adaptors;
 mod beyond_bytes;
 mod busy;
 mod classes;

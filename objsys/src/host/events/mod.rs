@@ -98,6 +98,15 @@ pub struct Origin {
     pub path: Option<PathBuf>,
 }
 
+impl Origin {
+    /// Names the plugin without the class, for a message.
+    pub(crate) fn whole_plugin(&self) -> String {
+        let (name, version) = self.plugin.clone().unwrap_or_default();
+        let place = self.path.as_ref().map_or("host".into(), |path| path.display().to_string());
+        format!("{name} {version} ({place})")
+    }
+}
+
 impl Display for Origin {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         write!(f, "`{}`", self.class)?;

@@ -4,6 +4,7 @@ use std::fmt::{self, Display, Formatter};
 
 use super::types::Type;
 use super::{Interface, Interfaces, Method, State};
+use crate::host::error::list;
 
 /// How an implementation's interface differs from the one that its callers expect.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -15,6 +16,16 @@ pub struct Mismatch {
 impl Mismatch {
     pub(crate) fn new(method: Option<&str>, message: String) -> Self {
         Self { method: method.map(str::to_owned), message }
+    }
+
+    /// For a class that is alone in its plugin, and has an interface of another name.
+    pub(crate) fn add_that_no_class_has_it(&mut self) {
+        self.message.insert_str(0, "no class has the interface: ");
+    }
+
+    /// Adds why the class does not fit an adaptor either.
+    pub(crate) fn add_for_adaptor(&mut self, other: &Self) {
+        self.message += &format!("; nor does it fit an adaptor: {other}");
     }
 
     /// The first method that differs, if one does.
@@ -31,16 +42,23 @@ impl Display for Mismatch {
 
 impl std::error::Error for Mismatch {}
 
+/// Why no one class can be taken for an interface.
+pub enum NoChoice {
+    None(Mismatch),
+    /// The names of those that would do.
+    Several(Vec<String>),
+}
+
 /// The class to take for an interface: the one that has it, or of several, the one named `current`.
 /// Classes whose interface only extends it come second.
 ///
-/// If none has it, that is the first, so that [`compare`] says why. The error lists the rivals.
+/// A class that is alone is always taken, so that [`compare`] says how it differs.
 pub fn choose_class<'a, C>(
     classes: &'a [C],
     interface: &str,
     current: Option<&str>,
     describe: impl Fn(&'a C) -> (&'a String, &'a Interfaces),
-) -> Result<&'a C, Vec<String>> {
+) -> Result<&'a C, NoChoice> {
     let root = |class: &&'a C| describe(class).1.root();
     let mut fitting: Vec<_> = classes.iter().filter(|it| root(it).name == interface).collect();
     if fitting.is_empty() {
@@ -49,11 +67,17 @@ pub fn choose_class<'a, C>(
     }
     let names = || fitting.iter().map(|class| describe(class).0);
     match fitting[..] {
-        [] => Ok(&classes[0]),
+        [] if classes.len() == 1 => Ok(&classes[0]),
+        [] => {
+            let has = |class| format!("`{}` has `{}`", describe(class).0, root(&class).name);
+            let found = list(&Vec::from_iter(classes.iter().map(has)));
+            let message = format!("no class has the interface `{interface}`: {found}");
+            Err(NoChoice::None(Mismatch::new(None, message)))
+        }
         [only] => Ok(only),
         _ => match names().position(|name| Some(name.as_str()) == current) {
             Some(index) => Ok(fitting[index]),
-            None => Err(names().cloned().collect()),
+            None => Err(NoChoice::Several(names().cloned().collect())),
         },
     }
 }
@@ -139,7 +163,14 @@ pub enum StatePlan {
     Refuse(String),
 }
 
-pub fn plan_state(old: Option<&State>, new: Option<&State>) -> StatePlan {
+/// Each side is a class's state, if it has one, and its interface.
+///
+/// A state is named after its class's interface by default. Two such states count as one, even if an
+/// adaptor or a supertrait lets the two interfaces have different names.
+pub fn plan_state(
+    (old, old_interfaces): (Option<&State>, &Interfaces),
+    (new, new_interfaces): (Option<&State>, &Interfaces),
+) -> StatePlan {
     let Some(old) = old else {
         return StatePlan::Nothing;
     };
@@ -147,7 +178,9 @@ pub fn plan_state(old: Option<&State>, new: Option<&State>) -> StatePlan {
     let Some(new) = new else {
         return StatePlan::Refuse(format!("{saves}, and the new one has no `Transfer`"));
     };
-    if new.name == old.name && (new.version == old.version || new.accepts.contains(&old.version)) {
+    let is_same = new.name == old.name
+        || (old.name == old_interfaces.root().name && new.name == new_interfaces.root().name);
+    if is_same && (new.version == old.version || new.accepts.contains(&old.version)) {
         return StatePlan::Carry(old.version);
     }
     StatePlan::Refuse(format!("{saves}, and the new one restores {new}"))

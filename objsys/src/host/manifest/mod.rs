@@ -8,7 +8,7 @@ use std::fmt::{self, Display, Formatter};
 
 use serde::{Deserialize, Serialize};
 
-pub use compare::{Mismatch, StatePlan, choose_class, compare, plan_state};
+pub use compare::{Mismatch, NoChoice, StatePlan, choose_class, compare, plan_state};
 pub use read::{ReadError, SECTIONS, escape, interfaces_of, read_interfaces};
 use types::Signature;
 
@@ -76,6 +76,13 @@ pub struct Method {
     #[serde(default)]
     pub param_names: Vec<String>,
     pub signature: Signature,
+}
+
+impl Interface {
+    /// Its name, followed by those of the interfaces that it extends.
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        std::iter::once(&self.name).chain(&self.extends).map(String::as_str)
+    }
 }
 
 impl Interfaces {

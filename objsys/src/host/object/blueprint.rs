@@ -4,6 +4,7 @@ use std::any::TypeId;
 use std::borrow::Cow;
 use std::sync::{Arc, Mutex};
 
+use super::adaptor::Chain;
 use crate::host::events::Origin;
 use crate::host::loader::Library;
 use crate::host::manifest::{self, Interfaces, Mismatch, State};
@@ -15,9 +16,11 @@ use crate::plugin::boundary::interface::InterfaceInfo;
 /// A class's code and its constructor.
 #[derive(Clone)]
 pub struct Blueprint {
-    /// Dropped before `code`, since an adapter may hold pointers into its library.
+    /// Dropped before `code`, since a host's class may have pointers into its library.
     pub(super) create: Arc<dyn Fn(&Creation) -> Outcome + Send + Sync>,
     code: Arc<Code>,
+    /// Set if callers reach its instances through adaptors.
+    pub(super) chain: Option<Chain>,
 }
 
 impl Blueprint {
@@ -28,11 +31,21 @@ impl Blueprint {
         code: Arc<Code>,
         create: Arc<dyn Fn(&Creation) -> Outcome + Send + Sync>,
     ) -> Self {
-        Self { create, code }
+        Self { create, code, chain: None }
     }
 
     pub fn code(&self) -> &Arc<Code> {
         &self.code
+    }
+
+    /// The same class, behind these adaptors.
+    pub fn behind(&self, chain: Chain) -> Self {
+        Self { chain: Some(chain), ..self.clone() }
+    }
+
+    /// The code that callers call: the outermost adaptor's, or else the class's own.
+    pub fn called(&self) -> &Code {
+        self.chain.as_ref().map_or(&self.code, |chain| &chain[0].code)
     }
 }
 
@@ -96,6 +109,11 @@ impl Code {
             tables.push((interface.id, self.table(interface)?));
         }
         Ok(tables[index].1.as_ptr())
+    }
+
+    /// Whether [`bind`](Self::bind) would succeed.
+    pub fn fits(&self, interface: &InterfaceInfo) -> bool {
+        self.table(interface).is_ok()
     }
 
     fn table(&self, interface: &InterfaceInfo) -> Result<Table, Mismatch> {

@@ -4,6 +4,7 @@
 //! has a swap's [`gate`] or an [`interposer`], or no version at all, that load finds null, and the
 //! call goes by way of a [`routed`] call.
 
+mod adaptor;
 mod blueprint;
 mod direct;
 mod gate;
@@ -22,6 +23,7 @@ mod slot;
 mod state;
 mod version;
 
+pub use adaptor::{Adaptor, Adaptors};
 pub use blueprint::{Blueprint, Code, Functions};
 pub use direct::{DIRECT_PATHS, Direct, DirectHold};
 pub use gate::{Arrival, Gate, Quiet, State as GateState, WaitList, Wakers};

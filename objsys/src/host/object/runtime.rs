@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use generations::__private::Process;
 use generations::Domain;
 
+use super::adaptor::Adaptors;
 use super::interposed::Interposers;
 use super::retired::RetiredSet;
 use crate::host::error::Error;
@@ -19,6 +20,7 @@ pub struct Runtime {
     pub retired: RetiredSet,
     pub left_behind: LeftBehindLog,
     pub interposers: Interposers,
+    pub adaptors: Adaptors,
     control: Mutex<()>,
     process: Process,
 }
@@ -38,6 +40,7 @@ impl Runtime {
             retired,
             left_behind: LeftBehindLog::default(),
             interposers: Interposers::default(),
+            adaptors: Adaptors::default(),
             control: Mutex::new(()),
             process: Process::current(),
         }

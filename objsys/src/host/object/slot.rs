@@ -68,6 +68,7 @@ impl Slot {
         first: Candidate,
     ) -> Self {
         let interface = first.interface;
+        assert!(first.is_callable());
         let route = Route { version: Some(first.publish()), ..Route::default() };
         Self {
             handle: abi::Handle { ops },
@@ -120,7 +121,10 @@ impl Slot {
         self.edit(control, |route| {
             (route.gate, route.routing) = (None, Routing::None);
             match &mut route.version {
-                Some(current) => std::mem::replace(current, next.publish()),
+                Some(current) => {
+                    assert!(next.is_callable());
+                    std::mem::replace(current, next.publish())
+                }
                 None => next.publish(),
             }
         })

@@ -73,8 +73,9 @@ pub fn carry(
             let message = Slice::new(&message);
             let state =
                 State { size: size_of::<State>(), message, handles: none, descriptors: none };
+            let this = new.unshared_instance();
             // SAFETY: the instance and its code are alive, and only this candidate can reach them.
-            unsafe { receive(|reply| restore(new.object.this, format, &state, reply)) }
+            unsafe { receive(|reply| restore(this, format, &state, reply)) }
                 .map_err(CarryError::Restore)?
         }
         (_, None) => {
@@ -115,10 +116,10 @@ fn carry_exact(
         }
     }
 
-    let (reply, this) = (Reply { deliver }, new.object.this);
+    let (reply, this) = (Reply { deliver }, new.unshared_instance());
     let mut relay = Relay { reply, restore, this, format, restored: None };
     // SAFETY: the instance and its code are alive, and `save` may run beside other calls.
-    unsafe { accept(save(old.object.this, (&raw mut relay).cast())) }.map_err(save_error)?;
+    unsafe { accept(save(old.instance(), (&raw mut relay).cast())) }.map_err(save_error)?;
     let restored = relay.restored.ok_or_else(|| save_error(Failure::failed("it gave no state")))?;
     restored.map_err(CarryError::Restore)
 }
@@ -126,13 +127,13 @@ fn carry_exact(
 fn save_plain(version: &Version) -> Result<Vec<u8>, Failure> {
     let (save, _) = version.code.functions.transfer.ok_or_else(no_transfer)?;
     // SAFETY: the instance and its code are alive, and `save` may run beside other calls.
-    unsafe { receive(|reply| save(version.object.this, reply)) }
+    unsafe { receive(|reply| save(version.instance(), reply)) }
 }
 
 fn restore_plain(new: &mut Candidate, format: u32, message: &[u8]) -> Result<(), Failure> {
     let (_, restore) = new.code.functions.transfer.ok_or_else(no_transfer)?;
     // SAFETY: the instance and its code are alive, and only this candidate can reach them.
-    unsafe { accept(restore(new.object.this, format, Slice::new(message))) }.map(drop)
+    unsafe { accept(restore(new.unshared_instance(), format, Slice::new(message))) }.map(drop)
 }
 
 /// The fields of `message` that a class in C, or of the first release, did not read.

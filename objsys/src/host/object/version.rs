@@ -1,11 +1,13 @@
 //! One instance of a class, from its construction to its destruction on a worker thread.
 
+use std::ffi::c_void;
 use std::mem::offset_of;
 use std::ops::Deref;
 use std::ptr::{self, NonNull};
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Mutex};
 
+use super::adaptor::Adapted;
 use super::blueprint::{Blueprint, Code};
 use super::handed_out::HandedOut;
 use super::lifetime::Counter;
@@ -27,6 +29,7 @@ use crate::plugin::handle::Handle;
 
 #[repr(C)]
 pub struct Version {
+    /// What callers call: the instance, or the outermost adaptor around it.
     pub(super) object: Object,
     /// From [`Code::bind`], for the interface of the version's slot.
     table: *const Option<Function>,
@@ -40,6 +43,7 @@ pub struct Version {
     pub(super) record: Arc<ObjectRecord>,
     /// Whether it has had its last notice. Held during each, so that they come one at a time.
     told_to_retire: Mutex<bool>,
+    adapted: Option<Box<Adapted>>,
 }
 
 // Plugins see a version as a `Target`.
@@ -63,6 +67,11 @@ impl Version {
             std::hint::assert_unchecked(function.is_some() || method.fallback.is_some());
             function
         }
+    }
+
+    /// The instance that `code`'s functions take.
+    pub(super) fn instance(&self) -> *mut c_void {
+        self.adapted.as_ref().map_or(self.object.this, |adapted| adapted.this)
     }
 
     /// How many blocking and async calls are in it.
@@ -98,7 +107,7 @@ impl Version {
         }
         *told_to_retire = notice == notice::RETIRING;
         // SAFETY: the instance and its code are alive.
-        unsafe { accept(notify(self.object.this, notice)) }.map(drop)
+        unsafe { accept(notify(self.instance(), notice)) }.map(drop)
     }
 
     fn key(&self) -> Key {
@@ -108,9 +117,14 @@ impl Version {
     /// Runs on a worker thread, once nothing counts the version.
     fn destroy(self) {
         let key = self.key();
-        let Self { object, number: version, code, record, counts: _counts, .. } = self;
+        let Self { object, number: version, code, record, counts: _counts, adapted, .. } = self;
         // SAFETY: no call can reach the instance any more, and `code` keeps it mapped.
-        let outcome = unsafe { accept(((*object.vtable).destroy)(object.this)) };
+        let outcome = unsafe {
+            match adapted {
+                Some(adapted) => adapted.destroy(&code),
+                None => shared::destroy(object),
+            }
+        };
         let (object, error) = (record.name.to_string(), outcome.err().map(Failure::explain));
         if let Some(error) = &error {
             workers::contain(|| tracing::warn!(object, version, error, "a destructor failed"));
@@ -242,6 +256,7 @@ pub struct Candidate {
 }
 
 impl Candidate {
+    /// The result needs [`wrap`](Self::wrap) before it is called or published.
     pub fn construct(
         blueprint: &Blueprint,
         interface: &'static InterfaceInfo,
@@ -251,7 +266,7 @@ impl Candidate {
         directory: &Reference,
     ) -> Result<Self, Error> {
         let (code, object) = (blueprint.code().clone(), || record.name.to_string());
-        let table = code.bind(interface).map_err(|mismatch| Error::Interface {
+        let table = blueprint.called().bind(interface).map_err(|mismatch| Error::Interface {
             object: object(),
             class: code.origin.to_string(),
             mismatch,
@@ -282,8 +297,38 @@ impl Candidate {
             config: config.into(),
             record: record.clone(),
             told_to_retire: Mutex::new(false),
+            adapted: blueprint.chain.clone().map(|chain| Adapted::new(chain, this).into()),
         });
         Ok(Self { version: Some(VersionRef(Box::leak(version).into())), interface })
+    }
+
+    /// The instance, for as long as nothing else can reach it.
+    pub(super) fn unshared_instance(&mut self) -> *mut c_void {
+        let is_shared = self.adapted.as_ref().is_some_and(|adapted| adapted.is_shared());
+        assert!(!is_shared, "an instance is restored before it is wrapped");
+        self.instance()
+    }
+
+    /// Puts the instance in its adaptors, if it has any. It cannot be restored after that.
+    pub fn wrap(&mut self) -> Result<(), Error> {
+        let version = self.version.as_ref().expect("only `publish` and `drop` take the version");
+        // SAFETY: until it is published, this candidate has the only pointer to the version.
+        let Version { adapted: Some(adapted), object, code, record, .. } =
+            (unsafe { version.as_ptr().as_mut() })
+        else {
+            return Ok(());
+        };
+        // SAFETY: the instance is `code`'s, and `destroy` leaves it to `adapted`.
+        *object = unsafe { adapted.wrap(code) }.map_err(|failure| Error::Construct {
+            object: record.name.to_string(),
+            message: format!("its adaptor {}", failure.explain()),
+        })?;
+        Ok(())
+    }
+
+    /// Whether `object` is the one that the table of methods is for.
+    pub(super) fn is_callable(&self) -> bool {
+        self.adapted.as_ref().is_none_or(|adapted| adapted.is_wrapped())
     }
 
     /// Lends the instance's methods. A handle would not do, since it could be cloned and kept.

@@ -111,7 +111,8 @@ impl<I: Interface + ?Sized> Class<I> {
         if !block_on(turn.wait_for_turn(deadline)) {
             return Err(Error::timed_out(object, options.deadline, Phase::Queue, None));
         }
-        let blueprint = source.into().choose(&object, I::INFO, Some(&object))?.clone();
+        let blueprint =
+            source.into().choose(&object, I::INFO, Some(&object), &self.core.runtime.adaptors)?;
         let source = Source::single(blueprint.clone());
 
         let first = targets(lock(&self.state).begin_update(), &source);

@@ -67,8 +67,9 @@ impl Core {
             return Err(Error::Duplicate { object: name.to_owned() });
         }
         let record = ObjectRecord::new(name, &self.runtime);
-        let version =
+        let mut version =
             Candidate::construct(blueprint, interface, &record, 1, config, &self.directory)?;
+        version.wrap()?;
         Ok(NewObject { record, version })
     }
 
@@ -114,6 +115,7 @@ impl Core {
             // It fails only if the object is unloaded already.
             _ = self.unload(&slot.record.name);
         }
+        self.runtime.adaptors.clear();
     }
 }
 

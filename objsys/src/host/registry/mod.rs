@@ -1,5 +1,6 @@
 //! The registry: named objects, and everything that a host does to them.
 
+mod adapt;
 mod builder;
 mod class;
 mod core;
@@ -76,8 +77,8 @@ impl Registry {
     ) -> Result<Reference, Error> {
         let _span = tracing::info_span!("load", object = name).entered();
         self.0.runtime.check_usable()?;
-        let blueprint = source.choose(name, interface, None)?;
-        let new_object = self.0.construct(name, interface, blueprint, config)?;
+        let blueprint = source.choose(name, interface, None, &self.0.runtime.adaptors)?;
+        let new_object = self.0.construct(name, interface, &blueprint, config)?;
         self.0.insert(new_object).map(reference_to)
     }
 
@@ -99,7 +100,8 @@ impl Registry {
         source: impl Into<Source>,
     ) -> Result<Class<I>, Error> {
         self.0.runtime.check_usable()?;
-        let blueprint = source.into().choose(I::INFO.name, I::INFO, None)?.clone();
+        let blueprint =
+            source.into().choose(I::INFO.name, I::INFO, None, &self.0.runtime.adaptors)?;
         Ok(Class::new(self.0.clone(), blueprint))
     }
 

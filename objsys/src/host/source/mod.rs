@@ -19,8 +19,8 @@ pub use plugin::Plugin;
 pub(crate) use plugin::read_manifest;
 
 use crate::host::error::Error;
-use crate::host::manifest::choose_class;
-use crate::host::object::Blueprint;
+use crate::host::manifest::{NoChoice, choose_class};
+use crate::host::object::{Adaptors, Blueprint};
 use crate::plugin::boundary::interface::InterfaceInfo;
 
 /// The code for an object: what [`load`](crate::Registry::load) and
@@ -37,7 +37,31 @@ impl Source {
         Self(Ok(Arc::new([class])))
     }
 
+    /// The class that fits `interface`, by itself or else behind the fewest adaptors.
     pub(crate) fn choose(
+        &self,
+        object: &str,
+        interface: &InterfaceInfo,
+        current: Option<&str>,
+        adaptors: &Adaptors,
+    ) -> Result<Blueprint, Error> {
+        let mut error = match self.choose_as_is(object, interface, current) {
+            Ok(class) => return Ok(class.clone()),
+            Err(error) => error,
+        };
+        let Error::Interface { mismatch: first, .. } = &mut error else { return Err(error) };
+        for chain in adaptors.chains_to(interface) {
+            let old = chain[chain.len() - 1].old;
+            match self.choose_as_is(object, old, current) {
+                Ok(class) => return Ok(class.behind(chain)),
+                Err(Error::Interface { mismatch, .. }) => first.add_for_adaptor(&mismatch),
+                Err(other) => return Err(other),
+            }
+        }
+        Err(error)
+    }
+
+    fn choose_as_is(
         &self,
         object: &str,
         interface: &InterfaceInfo,
@@ -47,12 +71,23 @@ impl Source {
             |class, mismatch| Error::Interface { object: object.to_owned(), class, mismatch };
         let classes = self.0.as_ref().map_err(|it| unfit("the host's class".into(), it.clone()))?;
         let chosen = choose_class(classes, interface.name, current, |class| {
-            (&class.code().origin.class, &class.code().interfaces)
+            (&class.code().origin.class, &class.called().interfaces)
         });
-        let chosen = chosen
-            .map_err(|classes| Error::AmbiguousClass { object: object.to_owned(), classes })?;
-        let code = chosen.code();
-        code.bind(interface).map_err(|mismatch| unfit(code.origin.to_string(), mismatch))?;
+        let chosen = match chosen {
+            Ok(chosen) => chosen,
+            Err(NoChoice::Several(classes)) => {
+                return Err(Error::AmbiguousClass { object: object.to_owned(), classes });
+            }
+            Err(NoChoice::None(mismatch)) => {
+                return Err(unfit(classes[0].code().origin.whole_plugin(), mismatch));
+            }
+        };
+        chosen.called().bind(interface).map_err(|mut mismatch| {
+            if chosen.called().interfaces.root().names().all(|name| name != interface.name) {
+                mismatch.add_that_no_class_has_it();
+            }
+            unfit(chosen.code().origin.to_string(), mismatch)
+        })?;
         Ok(chosen)
     }
 }

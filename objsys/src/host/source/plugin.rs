@@ -17,6 +17,7 @@ use crate::host::object::{Blueprint, Code, Functions};
 use crate::plugin::abi::codec::ExtendedClass;
 use crate::plugin::abi::{self, Attach, Outcome, table};
 use crate::plugin::boundary::failure::accept;
+use crate::plugin::boundary::interface::Interface;
 use crate::plugin::linked::LinkedPlugin;
 
 /// A loaded plugin, from which objects can be made.
@@ -154,6 +155,48 @@ impl Plugin {
     /// The names of its classes.
     pub fn classes(&self) -> impl Iterator<Item = &str> {
         self.0.classes.iter().map(|class| class.code().origin.class.as_str())
+    }
+
+    /// Each class's name together with each of its interfaces: its own, and then those that this
+    /// extends.
+    ///
+    /// ```
+    /// # #[objsys::interface]
+    /// # pub trait Greeter { fn greet(&self) -> String; }
+    /// # #[derive(Default)]
+    /// # struct English;
+    /// # impl Greeter for English { fn greet(&self) -> String { "hello".into() } }
+    /// # objsys::export!(English: Greeter, linked = true);
+    /// # let plugin = objsys::Plugin::linked(&PLUGIN)?;
+    /// assert_eq!(Vec::from_iter(plugin.interfaces()), [("English", "Greeter")]);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn interfaces(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.0.classes.iter().map(Blueprint::code).flat_map(|code| {
+            code.interfaces.root().names().map(|name| (code.origin.class.as_str(), name))
+        })
+    }
+
+    /// The names of the classes that have the interface `I`, with the same methods. It does not count
+    /// those that need an [adaptor](crate::Registry::adapt).
+    ///
+    /// ```
+    /// # #[objsys::interface]
+    /// # pub trait Greeter { fn greet(&self) -> String; }
+    /// # #[derive(Default)]
+    /// # struct English;
+    /// # impl Greeter for English { fn greet(&self) -> String { "hello".into() } }
+    /// # objsys::export!(English: Greeter, linked = true);
+    /// # let (plugin, registry) = (objsys::Plugin::linked(&PLUGIN)?, objsys::Registry::new());
+    /// for name in plugin.classes_with::<dyn Greeter>() {
+    ///     registry.load::<dyn Greeter>(name, plugin.class(name)?)?;
+    /// }
+    /// # registry.get::<dyn Greeter>("English")?;
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn classes_with<I: Interface + ?Sized>(&self) -> impl Iterator<Item = &str> {
+        let codes = self.0.classes.iter().map(Blueprint::code);
+        codes.filter(|code| code.fits(I::INFO)).map(|code| code.origin.class.as_str())
     }
 
     /// One class, for when several have the same interface.

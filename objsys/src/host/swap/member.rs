@@ -34,8 +34,11 @@ impl Member {
         let old = slot.with_route(|route| route.version.clone());
         let old = old.ok_or_else(|| Error::Unloaded { object: slot.name() })?;
         let class = Some(old.code.origin.class.as_str());
-        let blueprint = source.choose(&slot.record.name, slot.interface, class)?.clone();
-        let format = match plan_state(old.code.state.as_ref(), blueprint.code().state.as_ref()) {
+        let adaptors = &slot.record.runtime.adaptors;
+        let blueprint = source.choose(&slot.record.name, slot.interface, class, adaptors)?;
+        let [saved, restored] =
+            [&old.code, blueprint.code()].map(|code| (code.state.as_ref(), &*code.interfaces));
+        let format = match plan_state(saved, restored) {
             _ if options.discard_state => None,
             StatePlan::Nothing => None,
             StatePlan::Carry(format) => Some(format),
@@ -51,7 +54,10 @@ impl Member {
             }
             None => &*old.config,
         };
-        let new = construct(&slot, &old, &blueprint, config, directory)?;
+        let mut new = construct(&slot, &old, &blueprint, config, directory)?;
+        if format.is_none() {
+            new.wrap()?;
+        }
         Ok(Self { slot, old, new, format, used: false, unread_fields: Vec::new(), blueprint })
     }
 
@@ -90,7 +96,7 @@ impl Member {
             });
         }
         self.unread_fields = fields;
-        Ok(())
+        self.new.wrap()
     }
 
     fn not_carried(&self, error: CarryError) -> Error {

@@ -174,9 +174,32 @@ impl Drop for Shared {
         if self.owned {
             // SAFETY: no reference is left, so no call is running, and `maker` keeps the code mapped.
             // A panic has been through the panic hook, and there is nobody to return it to.
-            _ = unsafe { accept(((*self.object.vtable).destroy)(self.object.this)) };
+            _ = unsafe { destroy(self.object) };
         }
     }
+}
+
+/// # Safety
+///
+/// The caller owns `object`, no call can reach it any more, and its code is mapped.
+pub unsafe fn destroy(object: Object) -> Result<(), Failure> {
+    // SAFETY: the caller's promise.
+    unsafe { accept(((*object.vtable).destroy)(object.this)) }.map(drop)
+}
+
+/// Drops `reference`. If it was the last, returns how the object's destructor ended.
+///
+/// # Safety
+///
+/// It came from [`adopt`].
+#[cfg(feature = "host")]
+pub unsafe fn release_and_report(reference: Reference) -> Result<(), Failure> {
+    // SAFETY: the caller's promise, and the `Arc` takes the reference's count over.
+    let shared = unsafe { Arc::from_raw(ManuallyDrop::new(reference).as_ptr().cast::<Shared>()) };
+    let Some(mut shared) = Arc::into_inner(shared) else { return Ok(()) };
+    shared.owned = false;
+    // SAFETY: no reference is left, and `shared` still keeps the code mapped.
+    unsafe { destroy(shared.object) }
 }
 
 /// Takes over `object`, and returns one reference to it.

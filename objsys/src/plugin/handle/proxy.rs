@@ -34,7 +34,7 @@ pub struct Forwarder {
     own: Caller,
     /// For the methods of any other interface, which it finds by their keys.
     by_key: Caller,
-    /// Whether it serves one call, which takes the proxy's failures as its own.
+    /// Whether it is used inside a call, which takes the proxy's failures as its own.
     is_inside_call: bool,
     /// The only address at which it works, if it stands for a borrow that it must not outlive.
     home: Option<usize>,
@@ -86,6 +86,12 @@ impl fmt::Debug for Forwarder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "Proxy<dyn {}>({:?})", self.interface.name, self.own.reference.name())
     }
+}
+
+/// A proxy for an adaptor, whose own calls take the proxy's failures as theirs.
+#[cfg(feature = "host")]
+pub fn inside_calls<I: Interface + ?Sized>(object: Reference) -> I::Proxy {
+    I::Proxy::__new(Forwarder::new(Handle::<I>::from_reference(object), true))
 }
 
 /// The object that a default body runs for, which is borrowed for that call.

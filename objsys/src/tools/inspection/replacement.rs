@@ -5,7 +5,9 @@ use std::fmt::{self, Display, Formatter};
 use serde::Serialize;
 
 use crate::host::error::list;
-use crate::host::manifest::{Class, Manifest, StatePlan, choose_class, compare, plan_state};
+use crate::host::manifest::{
+    Class, Manifest, NoChoice, StatePlan, choose_class, compare, plan_state,
+};
 
 /// What [`Inspection::check_replacement`](super::Inspection::check_replacement) found.
 ///
@@ -60,7 +62,11 @@ fn judge(old: &Class, plugin: &Manifest) -> Verdict {
     });
     let new = match chosen {
         Ok(new) => new,
-        Err(classes) => {
+        Err(NoChoice::None(mismatch)) => {
+            verdict.problems.push(mismatch.to_string());
+            return verdict;
+        }
+        Err(NoChoice::Several(classes)) => {
             let problem = format!("several classes would do: {}", list(&classes));
             verdict.problems.push(problem);
             return verdict;
@@ -69,9 +75,12 @@ fn judge(old: &Class, plugin: &Manifest) -> Verdict {
     if let Err(mismatch) = compare(&old.interfaces, &new.interfaces) {
         verdict.problems.push(mismatch.to_string());
     }
-    if new.interfaces.root().name == *interface {
+    if new.interfaces.root().names().any(|name| name == interface) {
         verdict.replacement = Some(new.name.clone());
-        match plan_state(old.state.as_ref(), new.state.as_ref()) {
+        match plan_state(
+            (old.state.as_ref(), &old.interfaces),
+            (new.state.as_ref(), &new.interfaces),
+        ) {
             StatePlan::Nothing => {}
             StatePlan::Carry(_) => verdict.carries_state = verdict.problems.is_empty(),
             StatePlan::Refuse(why) => verdict.problems.push(format!("state would be lost: {why}")),

@@ -140,3 +140,33 @@ fn the_proxy_does_not_collide_with_a_blanket_impl() {
     }
     assert_eq!(Handle::proxy(&Handle::<dyn Text>::new(Some(1))).text(), "Some(1)");
 }
+
+#[test]
+fn a_plugin_says_which_interfaces_its_classes_have() {
+    let plugin = plugin("methods");
+    let of_page = plugin.interfaces().filter(|(class, _)| *class == "Page").map(|it| it.1);
+    assert_eq!(Vec::from_iter(of_page), ["Document", "Source", "Sink", "Named"]);
+    assert_eq!(Vec::from_iter(plugin.classes_with::<dyn Sink>()), ["Page"]);
+
+    mod changed {
+        #[objsys::interface]
+        pub trait Ledger {
+            fn total(&self) -> f32;
+        }
+    }
+    assert_eq!(plugin.classes_with::<dyn changed::Ledger>().count(), 0);
+}
+
+#[test]
+fn a_wrong_interface_says_that_no_class_has_it() {
+    let load = |package| Registry::new().load::<dyn super::Latch>("it", plugin(package));
+    let error = load("methods").unwrap_err().to_string();
+    let expected = "does not fit `it`: no class has the interface `Latch`: \
+         `Book` has `Ledger`, `Page` has `Document`, `Shop` has `Workshop`";
+    assert!(error.starts_with("methods ") && error.ends_with(expected), "{error}");
+    let error = load("tally-v1").unwrap_err().to_string();
+    assert!(
+        error.contains("no class has the interface: expected the interface `Latch`"),
+        "{error}"
+    );
+}
