@@ -85,7 +85,7 @@ impl Checker<'_> {
                     object @ Type::TraitObject(_) => self.objection(object),
                     _ if self.position == Position::Result => Some(
                         "a result cannot borrow from a plugin, which may be unloaded; return an owned \
-                         value, or a method's `&str` or `&[T]`, which its caller gets a copy of",
+                         value, or a `&` from the method itself, which its caller gets a copy of",
                     ),
                     _ if is_static => Some(
                         "a borrow lasts only for the call, so it cannot be `'static`; \

@@ -31,6 +31,22 @@ fn copy(ty: &Type, is_of_self: bool) -> Option<Conversion> {
             forward: code!(<::std::string::String as ::core::convert::From<&str>>::from(value)),
             backward: code!(#copies.text(value)),
         }),
+        Type::Path(path) if !path.path.is_ident("Self") => {
+            let (borrowed, last) = (&reference.elem, path.path.segments.last()?);
+            let to: Type = match &*last.ident.to_string() {
+                "Path" | "OsStr" | "CStr" => {
+                    parse_quote_spanned!(span=> <#borrowed as ::std::borrow::ToOwned>::Owned)
+                }
+                _ => (**borrowed).clone(),
+            };
+            Some(Conversion {
+                forward: code!(@ty => <#borrowed as ::std::borrow::ToOwned>::to_owned(value)),
+                backward: code! { @ty =>
+                    <#to as ::core::borrow::Borrow<#borrowed>>::borrow(#copies.value(value))
+                },
+                to,
+            })
+        }
         Type::Slice(slice) => {
             let item = Converted::new(&slice.elem, &mut |ty| copy(ty, false));
             let (to, forward, backward) =
@@ -39,7 +55,7 @@ fn copy(ty: &Type, is_of_self: bool) -> Option<Conversion> {
             Some(Conversion {
                 to: parse_quote_spanned!(span=> ::std::vec::Vec<#to>),
                 forward: code!(@ty => value.iter().cloned().map(|value| #forward) #collect),
-                backward: code!(@ty => #copies.slice(value.into_iter().map(|value| #backward) #collect)),
+                backward: code!(@ty => #copies.value(value.into_iter().map(|value| #backward) #collect).as_slice()),
             })
         }
         _ => None,

@@ -5,11 +5,11 @@ use quote::{ToTokens, format_ident, quote};
 use syn::ext::IdentExt;
 use syn::{
     GenericParam, Ident, ItemTrait, Lifetime, Meta, Path, ReceiverKind, Safety, TraitItem,
-    TraitItemFn, TypeParamBound,
+    TraitItemFn, Type, TypeParamBound, WherePredicate,
 };
 
 use super::convert::Converted;
-use super::signature::{Kind, Parser, Signature};
+use super::signature::{Kind, Parser, Signature, boxed_future};
 use crate::types::{Errors, is_trait};
 
 /// Methods that the prelude gives every handle, and that a call would find first.
@@ -94,6 +94,11 @@ impl<'a> Method<'a> {
         &self.item.sig.ident
     }
 
+    /// Whether it is an `async fn`, which Rust cannot call through `dyn`.
+    pub fn needs_sized(&self) -> bool {
+        self.item.sig.asyncness.is_some()
+    }
+
     /// The name of an item that is generated for it.
     pub fn named(&self, role: &str) -> Ident {
         format_ident!("__{role}_{}", self.name())
@@ -117,8 +122,10 @@ impl<'a> Method<'a> {
         }
         if !sig.generics.params.iter().all(|it| matches!(it, GenericParam::Lifetime(_))) {
             errors.add(&sig.generics, "a method cannot be generic; use concrete types");
-        } else if let Some(clause) = &sig.generics.where_clause {
-            errors.add(clause, "a method cannot have a `where` clause; remove it");
+        } else if let Some(clause) = &sig.generics.where_clause
+            && !clause.predicates.iter().all(only_orders_lifetimes)
+        {
+            errors.add(clause, "a method's `where` clause may only bound lifetimes; remove it");
         }
         if matches!(sig.safety, Safety::Unsafe(_)) || sig.abi.is_some() {
             let (unsafety, abi) = (&sig.safety, &sig.abi);
@@ -133,6 +140,15 @@ impl<'a> Method<'a> {
         let objects = parser.into_objects();
         Self { item, number, conditions, is_exclusive, copied, signature, objects }
     }
+}
+
+/// Whether it is like `'a: 'b` or `Self: Sync + 'a`, which `#[async_trait]` writes.
+fn only_orders_lifetimes(predicate: &WherePredicate) -> bool {
+    let WherePredicate::Type(predicate) = predicate else { return true };
+    let always_holds =
+        |bound| matches!(bound, &TypeParamBound::Lifetime(_)) || is_trait(bound, &["Send", "Sync"]);
+    matches!(&predicate.bounded_ty, Type::Path(it) if it.path.is_ident("Self"))
+        && predicate.bounds.iter().all(always_holds)
 }
 
 /// The lifetime of a method's `self`, if it is named, and whether the borrow is exclusive.
@@ -158,7 +174,8 @@ pub fn local(stem: &str, index: usize) -> Ident {
 }
 
 fn kind(item: &TraitItemFn, errors: &mut Errors) -> Kind {
-    let mut kind = if item.sig.asyncness.is_some() { Kind::Async } else { Kind::Short };
+    let is_async = item.sig.asyncness.is_some() || boxed_future(&item.sig).is_some();
+    let mut kind = if is_async { Kind::Async } else { Kind::Short };
     for attribute in item.attrs.iter().filter(|it| it.path().is_ident("blocking")) {
         if !matches!(attribute.meta, Meta::Path(_)) {
             errors.add(attribute, "write `#[blocking]`, with no arguments");

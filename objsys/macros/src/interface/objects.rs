@@ -223,6 +223,18 @@ impl<'a> Owned<'a> {
     }
 }
 
+/// The output of a boxed future that borrows. A method that returns one is an async method, written
+/// in the way that Rust can call through `dyn`.
+pub fn borrowing_future(ty: &Type) -> Option<Type> {
+    let owned = Owned::parse(ty).filter(|it| it.is_pinned && it.has("Future") && it.has("Send"))?;
+    let mut bounds = owned.object.bounds.iter();
+    bounds.find(|it| matches!(it, TypeParamBound::Lifetime(it) if it.ident != "static"))?;
+    let future = principal(&owned.object)?.segments.last()?;
+    let PathArguments::AngleBracketed(arguments) = &future.arguments else { return None };
+    let GenericArgument::AssocType(output) = arguments.args.first()? else { return None };
+    Some(output.ty.clone())
+}
+
 /// Converts `&dyn Interface` and `&mut dyn Interface`. The receiver's proxy lives in `scope`.
 fn lent(ty: &Type, errors: &mut Errors) -> Option<Conversion> {
     let Type::Reference(reference) = ty else { return None };

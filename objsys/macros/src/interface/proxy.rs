@@ -5,7 +5,7 @@ use syn::{FnArg, parse_quote};
 
 use super::marshal::{self, code};
 use super::model::{Interface, Method};
-use super::signature::Kind;
+use super::signature::{Kind, boxed_future};
 use crate::attributes;
 
 /// A second copy of each default body, as a method that no implementation overrides.
@@ -106,6 +106,10 @@ fn forwarder(interface: &Interface<'_>, method: &Method<'_>) -> TokenStream {
     let wait = (method.signature.kind == Kind::Async).then(|| code!(.await));
     let call = code!(forwarder.unwrap(forwarder.methods::<dyn #name>().#called(#(#names),*) #wait));
     let call = method.copied.backward(call);
+    let call = match boxed_future(&sig) {
+        Some(_) => code!(::std::boxed::Box::pin(async move { #call })),
+        None => call,
+    };
     let free_copies =
         method.is_exclusive.then(|| code!(__rt::Proxy::__forwarder_mut(#receiver).free_copies();));
     code! {

@@ -10,7 +10,7 @@ pub fn expand(interface: &Interface<'_>) -> TokenStream {
     let name = interface.name;
     let shims = interface.methods.iter().map(|method| {
         let (conditions, called) = (&method.conditions, method.name());
-        let sized = (method.signature.kind == Kind::Async).then(|| code!(+ ::core::marker::Sized));
+        let sized = method.needs_sized().then(|| code!(+ ::core::marker::Sized));
         let generics = code!(<__A: __rt::Instance<Value: #name #sized> + 'static>);
         let shim =
             marshal::shim(&method.named("shim"), &generics, &method.signature, |arguments| {
@@ -84,7 +84,7 @@ fn entries(interface: &Interface<'_>, through_dyn: bool) -> TokenStream {
         let entry = |key, function| {
             code!(__rt::abi::Method { key: #key, function: unsafe { __rt::function(#function as *const ()) } })
         };
-        let main = match through_dyn && method.signature.kind == Kind::Async {
+        let main = match through_dyn && method.needs_sized() {
             true => code!(__rt::absent()),
             false => entry(code!(__METHODS[#index].key), code!(#shim::<__A>)),
         };

@@ -15,7 +15,7 @@ use syn::{
 use super::borrowed;
 use super::convert::Converted;
 use super::model::local;
-use super::objects::Objects;
+use super::objects::{Objects, borrowing_future};
 use crate::attributes::{Conversion, Options, Target};
 use crate::types::{Errors, Position, bare, is_trait};
 use crate::wire::{Wire, replace_idents};
@@ -104,7 +104,8 @@ impl<'a> Parser<'a> {
         });
         let params = params.collect();
         let conversion = Options::parse(&item.attrs, Target::Method, self.errors).conversion;
-        let copied = borrowed::to_owned(&output(&item.sig.output), receiver);
+        let returns = boxed_future(&item.sig).unwrap_or_else(|| output(&item.sig.output));
+        let copied = borrowed::to_owned(&returns, receiver);
         (self.signature(kind, params, copied.to(), conversion.as_ref()), copied)
     }
 
@@ -202,6 +203,11 @@ impl<'a> Parser<'a> {
         let signature = self.signature(Kind::Short, params, &output(&sig.output), None);
         Some(Callback { mutable, send: has("Send"), sync: has("Sync"), signature })
     }
+}
+
+/// The output of the method's future, if it is async by returning a box.
+pub fn boxed_future(sig: &syn::Signature) -> Option<Type> {
+    sig.asyncness.is_none().then(|| borrowing_future(&output(&sig.output)))?
 }
 
 fn output(output: &ReturnType) -> Type {

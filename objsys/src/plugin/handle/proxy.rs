@@ -11,7 +11,7 @@ use std::any::{Any, TypeId};
 use std::collections::BTreeSet;
 use std::ffi::c_void;
 use std::panic::{RefUnwindSafe, UnwindSafe};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::{fmt, ptr};
 
 use super::Handle;
@@ -142,7 +142,7 @@ impl<T> NoFallbacks for T {}
 /// Keeps one copy of each result that a proxy has to return by reference.
 pub struct Copies(Mutex<(BTreeSet<String>, Values)>);
 
-type Values = Vec<Box<dyn Any + Send + Sync>>;
+type Values = Vec<Arc<dyn Any + Send + Sync>>;
 
 /// For the results that must outlive their proxy.
 pub static STATIC_COPIES: Copies = Copies::new();
@@ -161,15 +161,15 @@ impl Copies {
         unsafe { &*ptr::from_ref(texts.get(&text).expect("it is in the set").as_str()) }
     }
 
-    pub fn slice<T: Eq + Send + Sync + 'static>(&self, items: Vec<T>) -> &[T] {
-        let slices = &mut self.0.lock().unwrap_or_else(PoisonError::into_inner).1;
-        let known = slices.iter().position(|kept| kept.downcast_ref() == Some(&items));
+    pub fn value<T: PartialEq + Send + Sync + 'static>(&self, value: T) -> &T {
+        let values = &mut self.0.lock().unwrap_or_else(PoisonError::into_inner).1;
+        let known = values.iter().rposition(|kept| kept.downcast_ref() == Some(&value));
         let index = known.unwrap_or_else(|| {
-            slices.push(Box::new(items));
-            slices.len() - 1
+            values.push(Arc::new(value));
+            values.len() - 1
         });
-        let kept: &Vec<T> = slices[index].downcast_ref().expect("it has this type");
-        // SAFETY: a vector's items stay in place and unchanged until the list is dropped.
-        unsafe { &*ptr::from_ref(kept.as_slice()) }
+        let kept: &T = values[index].downcast_ref().expect("it has this type");
+        // SAFETY: what is in an `Arc` stays in place, and is only shared, until the list is dropped.
+        unsafe { &*ptr::from_ref(kept) }
     }
 }

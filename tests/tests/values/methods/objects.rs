@@ -166,3 +166,15 @@ fn a_boxed_future_outlives_its_object() {
     assert_eq!(later.poll(), Ready("Ok(())".to_owned()));
     retirement.wait(PATIENCE).unwrap();
 }
+
+#[test]
+fn a_method_that_returns_a_borrowing_future_is_async_even_through_dyn() {
+    let ((registry, shop), door) = (load::<dyn Workshop>(), Door::default());
+    let page = Page("text".into());
+    drop(Task::pending(shop.quote(&page, door.handle())));
+    let mut quoted = Task::pending(shop.quote(&page, door.handle()));
+    door.open();
+    assert_eq!(quoted.poll(), Ready(Ok("> text".to_owned())));
+    drop(quoted);
+    registry.unload("it").unwrap().wait(PATIENCE).unwrap();
+}

@@ -6,7 +6,7 @@ use objsys::{Error, Handle, HostClass, Registry};
 use objsys_tests::plugin;
 
 use super::classes::Page;
-use super::interface::{Document, Ledger, Named, Sink, Source};
+use super::interface::{Document, Ledger, Margin, Named, Sink, Source};
 use super::load;
 use crate::support::finish;
 
@@ -26,6 +26,7 @@ fn a_borrowed_result_arrives_as_an_owned_copy() {
     let (registry, page) = load::<dyn Document>();
     assert_eq!(page.bytes(), Ok(None));
     page.write("hi").unwrap();
+    assert_eq!(page.margins(), Ok((vec![0.5], Some(Margin(1.5)), "margins".into())));
     let results = (page.name(), page.keywords(), page.bytes(), finish(page.read_later()));
     assert_eq!(page.longer("a", "bc"), Ok(Ok("bc".to_owned())));
     assert_eq!(page.longer("a", "b"), Ok(Err("a tie".to_owned())));
@@ -88,6 +89,8 @@ fn a_proxy_serves_code_that_is_written_against_the_trait() {
     let mut proxy = Handle::proxy(&page);
     assert_eq!(generic(&mut proxy), ("page", "text"));
     assert_eq!(finish(proxy.read_later()), "text");
+    assert_eq!(finish(proxy.read_after("a ")), "a text");
+    assert_eq!(proxy.margins(), (&[0.5][..], Some(&Margin(1.5)), "margins".as_ref()));
     assert_eq!((proxy.keywords(), proxy.bytes()), (&["plain", "text"][..], Some(&b"text"[..])));
     assert!(std::ptr::eq(proxy.name(), proxy.name()) && std::ptr::eq(proxy.read(), proxy.read()));
 

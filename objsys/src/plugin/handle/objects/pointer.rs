@@ -26,7 +26,7 @@ pub unsafe trait DynEntries<A: Instance> {
     const ENTRIES: &'static [Method];
 }
 
-/// The entry of an async method, which Rust cannot call through `dyn`. No method has its key.
+/// The entry of an `async fn`, which Rust cannot call through `dyn`. No method has its key.
 pub const fn absent() -> Method {
     extern "C" fn never() {}
     Method { key: 0, function: never }
@@ -141,7 +141,9 @@ impl<I: Interface + ?Sized> Drop for Lent<I> {
         // SAFETY: this runs with the lock, which has waited for any call that was still inside.
         let forget = || unsafe { *pointer.target.get() = Target::Returned };
         if pointer.lock.with(Mode::Exclusive, forget).is_err() {
-            // The object's own method is dropping the call that lent it, and still borrows it.
+            // A method of the object is dropping the call that lent it, or the receiver has leaked
+            // a future of one. Either still borrows it.
+            eprintln!("objsys: an object that was lent for a call is in use after that call");
             std::process::abort();
         }
     }
