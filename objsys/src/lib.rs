@@ -97,6 +97,9 @@ mod shortcut;
 /// A parameter may have `#[objsys(serde)]` or `#[objsys(as = R)]`, as a [field](macro@Value) may, and
 /// a method may have either inside `#[objsys(returns(..))]`.
 ///
+/// `#[objsys::interface(no_proxy)]` leaves out the [proxy](Handle::proxy), whose impl of the trait can
+/// conflict with a blanket impl.
+///
 /// Beside the trait it declares `StoreMethods`, where a handle's methods are documented.
 pub use objsys_macros::interface;
 

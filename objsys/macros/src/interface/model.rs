@@ -24,6 +24,8 @@ pub struct Interface<'a> {
     pub name: &'a Ident,
     /// Its name in manifests.
     pub label: String,
+    /// False with `no_proxy`, which leaves room for a blanket impl.
+    pub has_proxy: bool,
     /// The interfaces that it extends.
     pub parents: Vec<&'a Path>,
     pub methods: Vec<Method<'a>>,
@@ -47,8 +49,9 @@ pub struct Method<'a> {
 impl<'a> Interface<'a> {
     pub fn parse(label: String, arguments: TokenStream, item: &'a ItemTrait) -> syn::Result<Self> {
         let mut errors = Errors::default();
-        if !arguments.is_empty() {
-            errors.add(arguments, "`#[objsys::interface]` takes no arguments");
+        let has_proxy = arguments.to_string() != "no_proxy";
+        if has_proxy && !arguments.is_empty() {
+            errors.add(arguments, "`#[objsys::interface]` takes no arguments but `no_proxy`");
         }
         if let Some(unsafety) = item.unsafety {
             errors.add(unsafety, "an interface cannot be unsafe; remove `unsafe`");
@@ -80,7 +83,14 @@ impl<'a> Interface<'a> {
                 _ => errors.add(member, "an interface has only methods; return this from a method"),
             }
         }
-        errors.into_result().map(|()| Self { item, name: &item.ident, label, parents, methods })
+        errors.into_result().map(|()| Self {
+            item,
+            name: &item.ident,
+            label,
+            has_proxy,
+            parents,
+            methods,
+        })
     }
 
     /// Whether it names this supertrait itself.

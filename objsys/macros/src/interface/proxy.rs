@@ -29,6 +29,13 @@ pub fn default_bodies(interface: &Interface<'_>) -> TokenStream {
 
 /// Defines `__Proxy` and `__FALLBACKS`.
 pub fn expand(interface: &Interface<'_>) -> TokenStream {
+    let declaration = declare(interface);
+    if !interface.has_proxy {
+        return code! {
+            #declaration
+            const __FALLBACKS: &[::core::option::Option<__rt::abi::Function>] = &[];
+        };
+    }
     let (name, supertraits) = (interface.name, &interface.item.supertraits);
     let forwarders = interface.methods.iter().map(|method| forwarder(interface, method));
     let fallbacks = interface.methods.iter().filter_map(|method| fallback(interface, method));
@@ -39,7 +46,6 @@ pub fn expand(interface: &Interface<'_>) -> TokenStream {
             None => code!(#conditions ::core::option::Option::None),
         }
     });
-    let declaration = declare(interface);
     code! {
         #declaration
 
@@ -64,7 +70,7 @@ pub fn expand(interface: &Interface<'_>) -> TokenStream {
 }
 
 fn declare(interface: &Interface<'_>) -> TokenStream {
-    if let Some(parent) = interface.parents.first() {
+    if let Some(parent) = interface.parents.first().filter(|_| interface.has_proxy) {
         return code!(@parent => type __Proxy = <dyn #parent as ::objsys::Interface>::Proxy;);
     }
     // Only if it is asked for, since a blanket impl of the interface may cover every `Debug` type.

@@ -117,6 +117,15 @@ impl<'a> Parser<'a> {
         callback: Option<Callback>,
     ) -> Param {
         let ty = self.without_lifetimes(written);
+        // The handle's method has no such names, so nothing would stop the plugin from leaving a
+        // borrow of its own argument or instance in the caller's value.
+        if let (Some(Conversion::Native { .. }), Type::Reference(borrow)) =
+            (conversion, bare(written))
+            && self.names_a_lifetime(&borrow.elem)
+        {
+            let message = "a native type cannot name a lifetime of its method; write `'_`";
+            self.errors.add(&borrow.elem, message);
+        }
         let (objects, wire) = match callback {
             Some(_) => (Converted::unchanged(&ty), Wire::direct(&ty)),
             None => self.cross(&ty, conversion, Position::Argument),
@@ -159,6 +168,10 @@ impl<'a> Parser<'a> {
         parse_quote!(#tokens)
     }
 
+    fn names_a_lifetime(&self, ty: &Type) -> bool {
+        self.without_lifetimes(ty).to_token_stream().to_string() != ty.to_token_stream().to_string()
+    }
+
     /// Recognises `&dyn Fn(..)` and `&mut dyn FnMut(..)`, as a parameter of a method of this kind.
     fn callback(&mut self, ty: &Type, kind: Kind) -> Option<Callback> {
         let Type::Reference(reference) = bare(ty) else { return None };
@@ -193,7 +206,7 @@ impl<'a> Parser<'a> {
         }
         let params = sig.inputs.iter().enumerate().map(|(index, input)| {
             let param = self.param(local("value", index), &input.ty, None, None);
-            if param.ty.to_token_stream().to_string() != input.ty.to_token_stream().to_string() {
+            if self.names_a_lifetime(&input.ty) {
                 let message = "a callback borrows this only while it runs; leave the lifetime out";
                 self.errors.add(&input.ty, message);
             }

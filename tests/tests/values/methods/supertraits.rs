@@ -173,3 +173,23 @@ fn a_wrong_interface_says_that_no_class_has_it() {
         "{error}"
     );
 }
+
+#[test]
+fn an_interface_with_no_proxy_may_have_any_blanket_impl() {
+    #[objsys::interface(no_proxy)]
+    trait Size {
+        fn size(&self) -> usize;
+    }
+    impl<T: Send + Sync> Size for T {
+        fn size(&self) -> usize {
+            size_of::<T>()
+        }
+    }
+    #[objsys::interface(no_proxy)]
+    trait Alias: Named {}
+    impl<T: Named> Alias for T {}
+
+    // The impl covers the handle too, so its own methods are reached with `*`.
+    assert_eq!((*Handle::<dyn Size>::new(0u16)).size(), Ok(2));
+    assert_eq!(Handle::<dyn Alias>::new(Page::default()).name().unwrap(), "page");
+}
