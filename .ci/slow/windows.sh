@@ -10,6 +10,7 @@ skipped=(
     # These fail or hang under wine. docs/windows.md lists them.
     cycles::a_stream_of the_folders_are_deleted_as_by_cargo_clean
     thread_locals_pass_whoever_destroys_them a_plugin_that_aborts_on_panic_is_flagged
+    a_plugin_with_default_features_works_but_cannot_be_a_host
 )
 suites=(windows demo command c core state swaps tools values)
 .ci/platforms/windows.sh test --locked --workspace --exclude objsys-benches --no-fail-fast \
