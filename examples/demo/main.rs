@@ -1,5 +1,6 @@
 //! Swaps and unloads real plugins, in Rust and C, under full load, and checks that nothing was lost.
 
+mod large;
 mod load;
 
 use std::error::Error;
@@ -93,6 +94,7 @@ fn main() -> Result<ExitCode, Box<dyn Error>> {
         (calls.made > 0 && calls.each_counted_once(), "a call was lost or counted twice"),
         (all_retired, "a version has not retired"),
         (slept_through && woke, "the sleeper did not sleep through it all and then wake"),
+        (large::run().map_err(|it| it.to_string())?, "a write to the store was lost"),
     ];
     let failures: Vec<_> = checks.iter().filter(|(passed, _)| !passed).collect();
     failures.iter().for_each(|(_, failure)| eprintln!("FAILED: {failure}"));

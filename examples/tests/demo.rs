@@ -10,6 +10,7 @@ fn it_loses_nothing_on_either_path() {
         let printed =
             String::from_utf8_lossy(&output.stdout) + String::from_utf8_lossy(&output.stderr);
         assert!(output.status.success(), "{printed}");
+        assert!(printed.contains("writes lost        0 "), "{printed}");
         assert!(printed.contains("calls lost         0 ") && printed.contains(path), "{printed}");
     }
 }
