@@ -13,6 +13,14 @@ use crate::host::manifest::Mismatch;
 ///
 /// After a swap that failed, the old versions go on serving. The one exception is
 /// [`PartlyUpdated`](Self::PartlyUpdated), after which only the objects that it names are old.
+///
+/// ```
+#[doc = include_str!("registry/example.rs.in")]
+/// let error = registry.swap("clock", fixed(2)).unwrap_err();
+/// assert!(matches!(error, objsys::Error::NotFound { .. }));
+/// assert_eq!(error.to_string(), "no object is named `clock`");
+/// # Ok::<(), objsys::Error>(())
+/// ```
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 #[expect(missing_docs, reason = "each message shows what its fields are")]

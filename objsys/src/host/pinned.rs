@@ -9,6 +9,17 @@ use crate::plugin::boundary::interface::Interface;
 use crate::plugin::handle::Handle;
 
 /// A handle whose short calls all share one guard. See [`Handle::pin`].
+///
+/// ```
+#[doc = include_str!("registry/example.rs.in")]
+/// # let clock = registry.load::<dyn Clock>("clock", fixed(1))?;
+/// let mut pinned = objsys::Handle::pin(&clock);
+/// for _ in 0..10 {
+///     assert_eq!((0..1000).map(|_| pinned.now()).sum::<Result<u64, _>>()?, 1000);
+///     objsys::Pinned::renew(&mut pinned);
+/// }
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 pub struct Pinned<'a, I: Interface + ?Sized> {
     handle: &'a Handle<I>,
     /// `None` if the handle has no direct path, and so never relies on this guard.

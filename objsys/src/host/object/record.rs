@@ -51,7 +51,8 @@ impl ObjectRecord {
         lock(&self.remains).versions += 1;
     }
 
-    /// Called once the version has let go of its library, or a wait could take that for in use.
+    /// Call this only after the version has dropped its library. Otherwise a waiting thread could
+    /// see no versions and a library that is in use, and conclude that another object uses it.
     pub(super) fn remove_version(
         &self,
         library: Option<LibraryStatus>,

@@ -20,6 +20,16 @@ use crate::plugin::handle::Handle;
 ///
 /// It keeps its current plugin mapped, as a [`Plugin`](crate::Plugin) value does. Dropping it
 /// leaves its objects loaded.
+///
+/// ```
+#[doc = include_str!("example.rs.in")]
+/// let clocks = registry.class::<dyn Clock>(fixed(1))?;
+/// for number in 0..100 {
+///     clocks.create(&format!("clock-{number}"), &())?;
+/// }
+/// assert_eq!(clocks.update(fixed(2), &SwapOptions::new().lazy(true))?.objects, 100);
+/// # Ok::<(), objsys::Error>(())
+/// ```
 pub struct Class<I: Interface + ?Sized> {
     core: Arc<Core>,
     state: Mutex<State>,

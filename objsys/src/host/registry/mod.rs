@@ -33,6 +33,34 @@ use crate::plugin::handle::Handle;
 /// A set of named objects, with a domain of generations of its own.
 ///
 /// Share it between threads by reference or in an `Arc`. Dropping it unloads all its objects.
+///
+/// Wherever a method takes a [`Source`], you can give it a [`Plugin`](crate::Plugin), or a
+/// [`HostClass`] as the examples here do. Each method that returns an [`Error`] fails with
+/// [`Error::Forked`] in a forked child, and with [`Error::InsidePlugin`] in a plugin.
+///
+/// ```
+/// use objsys::{HostClass, Registry};
+///
+/// #[objsys::interface]
+/// trait Clock {
+///     fn now(&self) -> u64;
+/// }
+///
+/// struct Fixed(u64);
+///
+/// impl Clock for Fixed {
+///     fn now(&self) -> u64 {
+///         self.0
+///     }
+/// }
+///
+/// let fixed = |time| HostClass::new::<dyn Clock>(move || Fixed(time));
+/// let registry = Registry::new();
+/// let clock = registry.load::<dyn Clock>("clock", fixed(1))?;
+/// registry.swap("clock", fixed(2))?;
+/// assert_eq!(clock.now()?, 2);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 pub struct Registry(Arc<Core>);
 
 impl Registry {
@@ -47,6 +75,20 @@ impl Registry {
     }
 
     /// Checks `source` against the interface `I`, and makes an object of it.
+    ///
+    /// # Errors
+    ///
+    /// The name is [in use](Error::Duplicate), the source has no class that [fits](Error::Interface)
+    /// or has [several](Error::AmbiguousClass), or the [constructor](Error::Construct) fails.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    #[doc = include_str!("example.rs.in")]
+    /// let clock = registry.load::<dyn Clock>("clock", fixed(1))?;
+    /// assert_eq!(clock.now()?, 1);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn load<I: Interface + ?Sized>(
         &self,
         name: &str,
@@ -57,6 +99,28 @@ impl Registry {
 
     /// [`load`](Self::load), with a configuration for the [constructor](crate::Construct) of this
     /// version and of all later ones.
+    ///
+    /// # Errors
+    ///
+    /// As for `load`. A configuration that the class cannot read is an [`Error::Construct`].
+    ///
+    /// # Examples
+    ///
+    /// ```
+    #[doc = include_str!("example.rs.in")]
+    /// # use objsys::{Construct, Context};
+    /// impl Construct for Fixed {
+    ///     type Config = u64;
+    ///
+    ///     fn construct(time: u64, _: Context) -> Result<Self, Box<dyn std::error::Error>> {
+    ///         Ok(Self(time))
+    ///     }
+    /// }
+    ///
+    /// let class = HostClass::<Fixed>::constructed::<dyn Clock>();
+    /// assert_eq!(registry.load_with::<dyn Clock>("clock", class, &7)?.now()?, 7);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn load_with<I: Interface + ?Sized>(
         &self,
         name: &str,
@@ -84,6 +148,19 @@ impl Registry {
 
     /// Makes an object of one of the host's values. To carry its state across a swap,
     /// [`load`](Self::load) a [`HostClass`] instead.
+    ///
+    /// # Errors
+    ///
+    /// The name is [in use](Error::Duplicate).
+    ///
+    /// # Examples
+    ///
+    /// ```
+    #[doc = include_str!("example.rs.in")]
+    /// let clock = registry.register::<dyn Clock>("clock", Fixed(1))?;
+    /// assert_eq!(clock.now()?, 1);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn register<I: Interface + ?Sized>(
         &self,
         name: &str,
@@ -95,6 +172,21 @@ impl Registry {
     }
 
     /// A class from which many objects can be created, and then updated in one call.
+    ///
+    /// # Errors
+    ///
+    /// The source has no class that [fits](Error::Interface), or has [several](Error::AmbiguousClass).
+    ///
+    /// # Examples
+    ///
+    /// ```
+    #[doc = include_str!("example.rs.in")]
+    /// let clocks = registry.class::<dyn Clock>(fixed(1))?;
+    /// let [london, tokyo] = [clocks.create("london", &())?, clocks.create("tokyo", &())?];
+    /// clocks.update(fixed(2), &SwapOptions::new())?;
+    /// assert_eq!([london.now()?, tokyo.now()?], [2, 2]);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn class<I: Interface + ?Sized>(
         &self,
         source: impl Into<Source>,
@@ -106,6 +198,19 @@ impl Registry {
     }
 
     /// Looks an object up. Keep the handle: a look-up costs many calls.
+    ///
+    /// # Errors
+    ///
+    /// No object [has the name](Error::NotFound), or the object has [another interface](Error::Interface).
+    ///
+    /// # Examples
+    ///
+    /// ```
+    #[doc = include_str!("example.rs.in")]
+    /// # let clock = registry.load::<dyn Clock>("clock", fixed(1))?;
+    /// assert_eq!(registry.get::<dyn Clock>("clock")?.now()?, 1);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn get<I: Interface + ?Sized>(&self, name: &str) -> Result<Handle<I>, Error> {
         self.0.runtime.check_usable()?;
         self.0.names.get(name, I::INFO).map(Handle::from_reference)
@@ -114,16 +219,52 @@ impl Registry {
     /// Replaces an object's version while it is being called.
     ///
     /// On `Ok`, every later call reaches the new version, and no call failed, ran twice or lost its
-    /// effect. On `Err`, the old version serves on with its state whole. Swaps of one object queue.
+    /// effect. On `Err`, the old version goes on serving, with all its state. Swaps of one object
+    /// take turns.
     ///
     /// State is carried if both versions have [`Transfer`](crate::Transfer), which pauses callers
     /// briefly. If only the old one has it, the swap is refused. Otherwise it waits for no call and
     /// pauses no caller.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`get`](Self::get) and [`load`](Self::load). With state, also: the new version
+    /// [cannot take it](Error::StateWouldBeLost), [`save`](Error::Save) or [`restore`](Error::Restore)
+    /// fails, the calls inside [do not end in time](Error::TimedOut), or this thread is
+    /// [inside one of them](Error::InsideCall).
+    ///
+    /// # Examples
+    ///
+    /// ```
+    #[doc = include_str!("example.rs.in")]
+    /// let clock = registry.load::<dyn Clock>("clock", fixed(1))?;
+    /// registry.swap("clock", fixed(2))?;
+    /// assert_eq!(clock.now()?, 2);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn swap(&self, name: &str, source: impl Into<Source>) -> Result<SwapReport, Error> {
         self.swap_with(name, source, &SwapOptions::new())
     }
 
     /// [`swap`](Self::swap), with options.
+    ///
+    /// # Errors
+    ///
+    /// As for `swap`, and those that the [options](SwapOptions) add.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    #[doc = include_str!("example.rs.in")]
+    /// # let clock = registry.load::<dyn Clock>("clock", fixed(1))?;
+    /// let options = SwapOptions::new().check::<dyn Clock>(|new| match new.now()? {
+    ///     0 => Err("it has stopped".into()),
+    ///     _ => Ok(()),
+    /// });
+    /// assert!(registry.swap_with("clock", fixed(0), &options).is_err());
+    /// assert_eq!(clock.now()?, 1);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn swap_with(
         &self,
         name: &str,
@@ -137,6 +278,20 @@ impl Registry {
     ///
     /// Those with state are saved at one moment, with no call inside any of them. Those without
     /// are published one after another, and before those with.
+    ///
+    /// # Errors
+    ///
+    /// As for [`swap_with`](Self::swap_with). Naming an object twice is an [`Error::Duplicate`].
+    ///
+    /// # Examples
+    ///
+    /// ```
+    #[doc = include_str!("example.rs.in")]
+    /// # for name in ["london", "tokyo"] { registry.load::<dyn Clock>(name, fixed(1))?; }
+    /// let group = [("london", fixed(2)), ("tokyo", fixed(11))];
+    /// assert_eq!(registry.swap_group(group, &SwapOptions::new())?.objects, 2);
+    /// # Ok::<(), objsys::Error>(())
+    /// ```
     pub fn swap_group(
         &self,
         group: impl IntoIterator<Item = (impl AsRef<str>, impl Into<Source>)>,
@@ -148,6 +303,15 @@ impl Registry {
     /// Queues a swap and returns at once. This is the way to swap from inside a call.
     ///
     /// Any number of started swaps share a few threads.
+    ///
+    /// ```
+    #[doc = include_str!("example.rs.in")]
+    /// # let clock = registry.load::<dyn Clock>("clock", fixed(1))?;
+    /// let swap = registry.start_swap("clock", fixed(2), &SwapOptions::new());
+    /// swap.wait()?; // Or `swap.await?`.
+    /// assert_eq!(clock.now()?, 2);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn start_swap(
         &self,
         name: &str,
@@ -168,11 +332,42 @@ impl Registry {
 
     /// Removes an object, and returns at once. Later calls fail with
     /// [`Unloaded`](crate::CallError::Unloaded), and calls in flight finish.
+    ///
+    /// # Errors
+    ///
+    /// No object [has the name](Error::NotFound).
+    ///
+    /// # Examples
+    ///
+    /// ```
+    #[doc = include_str!("example.rs.in")]
+    /// # let clock = registry.load::<dyn Clock>("clock", fixed(1))?;
+    /// registry.unload("clock")?.wait(std::time::Duration::from_secs(30))?;
+    /// assert!(matches!(clock.now(), Err(objsys::CallError::Unloaded { .. })));
+    /// # Ok::<(), objsys::Error>(())
+    /// ```
     pub fn unload(&self, name: &str) -> Result<Retirement, Error> {
         self.0.unload(name).map(Retirement)
     }
 
     /// Shows `interposer` every later call to an object, outside those attached before it.
+    ///
+    /// # Errors
+    ///
+    /// No object [has the name](Error::NotFound), or it has just been [unloaded](Error::Unloaded).
+    ///
+    /// # Examples
+    ///
+    /// ```
+    #[doc = include_str!("example.rs.in")]
+    /// # let clock = registry.load::<dyn Clock>("clock", fixed(1))?;
+    /// let metrics = std::sync::Arc::new(objsys::interpose::Metrics::new());
+    /// registry.attach("clock", &metrics)?;
+    /// clock.now()?;
+    /// assert!(registry.detach("clock", &metrics)?);
+    /// assert_eq!(metrics.snapshot()["now"].calls(), 1);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn attach(&self, name: &str, interposer: &Arc<impl Interposer>) -> Result<(), Error> {
         let attached = self.0.find(name)?.attach(&self.0.runtime.control(), interposer);
         if attached { Ok(()) } else { Err(Error::Unloaded { object: name.to_owned() }) }
@@ -186,11 +381,30 @@ impl Registry {
 
     /// The objects, swaps, retirements and recent events. It waits for no call, so it also works
     /// during a stall. In a forked child it is empty.
+    ///
+    /// ```
+    #[doc = include_str!("example.rs.in")]
+    /// # let clock = registry.load::<dyn Clock>("clock", fixed(1))?;
+    /// let status = registry.status();
+    /// assert_eq!(status.objects[0].name, "clock");
+    /// println!("{status}");
+    /// # Ok::<(), objsys::Error>(())
+    /// ```
     pub fn status(&self) -> Status {
         status::take(&self.0.runtime, &self.0.names, &self.0.swaps.queue)
     }
 
     /// Receives every later event. A receiver that falls 1,024 events behind misses the next ones.
+    ///
+    /// ```
+    #[doc = include_str!("example.rs.in")]
+    /// use objsys::status::EventKind;
+    ///
+    /// let events = registry.subscribe();
+    /// registry.load::<dyn Clock>("clock", fixed(1))?;
+    /// assert!(matches!(events.recv()?.kind, EventKind::Loaded { .. }));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn subscribe(&self) -> Receiver<Event> {
         self.0.runtime.journal.subscribe()
     }

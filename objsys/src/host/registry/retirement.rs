@@ -10,6 +10,14 @@ use crate::host::object::ObjectRecord;
 use crate::host::wait::{after, poll_until};
 
 /// An object that has been unloaded. Its retirement goes on whether or not anyone waits for it.
+///
+/// ```
+#[doc = include_str!("example.rs.in")]
+/// # let clock = registry.load::<dyn Clock>("clock", fixed(1))?;
+/// let retirement = registry.unload("clock")?;
+/// retirement.wait(std::time::Duration::from_secs(30))?;
+/// # Ok::<(), objsys::Error>(())
+/// ```
 #[derive(Clone)]
 pub struct Retirement(pub(super) Arc<ObjectRecord>);
 

@@ -13,6 +13,16 @@ use crate::plugin::boundary::failure::{Failure, catch, describe};
 use crate::plugin::boundary::interface::Interface;
 
 /// Limits and checks for a swap.
+///
+/// ```
+#[doc = include_str!("../registry/example.rs.in")]
+/// # let clock = registry.load::<dyn Clock>("clock", fixed(1))?;
+/// use std::time::Duration;
+///
+/// let options = SwapOptions::new().deadline(Duration::from_secs(2)).max_delay(Duration::from_millis(50));
+/// registry.swap_with("clock", fixed(2), &options)?;
+/// # Ok::<(), objsys::Error>(())
+/// ```
 #[derive(Clone)]
 #[must_use]
 pub struct SwapOptions {

@@ -15,6 +15,14 @@ use crate::plugin::boundary::failure::catch;
 /// A swap from [`Registry::start_swap`](crate::Registry::start_swap).
 ///
 /// Await it on any executor, [`wait`](Self::wait) for it, or drop it: the swap goes on either way.
+///
+/// ```
+#[doc = include_str!("../registry/example.rs.in")]
+/// # let clock = registry.load::<dyn Clock>("clock", fixed(1))?;
+/// let swap = registry.start_swap("clock", fixed(2), &SwapOptions::new());
+/// assert_eq!(swap.wait()?.objects, 1);
+/// # Ok::<(), objsys::Error>(())
+/// ```
 pub struct PendingSwap(Arc<Mailbox>);
 
 #[derive(Default)]

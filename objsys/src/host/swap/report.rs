@@ -7,6 +7,15 @@ use crate::host::error::Phase;
 use crate::host::events::Delays;
 
 /// The result of a swap that succeeded.
+///
+/// ```
+#[doc = include_str!("../registry/example.rs.in")]
+/// # let clock = registry.load::<dyn Clock>("clock", fixed(1))?;
+/// let report = registry.swap("clock", fixed(2))?;
+/// // A swap that carries no state delays no call.
+/// assert_eq!((report.states_carried, report.delays.calls), (0, 0));
+/// # Ok::<(), objsys::Error>(())
+/// ```
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct SwapReport {

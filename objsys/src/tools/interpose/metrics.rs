@@ -18,6 +18,18 @@ use crate::plugin::clustered::Clustered;
 ///
 /// A call is counted when it ends. Its time includes any wait for a swap. That costs two reads of
 /// the clock and one atomic addition, in memory of the caller's own CPU, so it can be left on.
+///
+/// ```
+#[doc = include_str!("../../host/registry/example.rs.in")]
+/// # let clock = registry.load::<dyn Clock>("clock", fixed(1))?;
+/// let metrics = std::sync::Arc::new(objsys::interpose::Metrics::new());
+/// registry.attach("clock", &metrics)?;
+/// clock.now()?;
+/// for (method, figures) in metrics.snapshot() {
+///     println!("{method}: {} calls, 99% within {:?}", figures.calls(), figures.latency.quantile(0.99));
+/// }
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Default)]
 pub struct Metrics {
     /// A hash table by the method's name. It only grows, so reading it takes no lock.
