@@ -52,7 +52,9 @@ impl HandedOutObject {
         let (counts, batch) = with_innermost(|callee| match callee {
             Callee::Version(version) => {
                 let batch = version.handed_out().current.load(Relaxed).into();
-                (version.code.origin.plugin.is_some() == made_by_plugin)
+                // The code of a linked plugin, and an adopted library's adapter, are the host's.
+                let is_loaded = version.code.origin.plugin.is_some() && version.code.library.is_some();
+                (is_loaded == made_by_plugin)
                     .then(|| (version.counts().clone(), batch))
             }
             // In its parent's batch, the count does not reach zero between the two.

@@ -32,8 +32,8 @@ impl kv::VisitSource<'_> for Fingerprint {
 /// It covers all that tells one site from another.
 #[inline]
 fn fingerprint(record: &log::Record<'_>) -> u64 {
-    let mut print =
-        Fingerprint(u64::from(record.line().unwrap_or(0)) << 32 | record.level() as u64);
+    let mut print = Fingerprint(0);
+    print.add(u64::from(record.line().unwrap_or(0)) << 32 | record.level() as u64);
     let module = record.module_path_static();
     print.add_text(record.file().unwrap_or(""), record.file_static().is_some());
     print.add_text(record.module_path().unwrap_or(""), module.is_some());
