@@ -29,11 +29,15 @@ use crate::plugin::cpu;
 /// ```
 pub struct Clustered<T> {
     cpus_per_group: NonZeroU32,
-    /// One for each group. The table is made on first use too.
-    entries: OnceLock<Box<[LazyRepresentative<T>]>>,
+    /// The table is made on first use too.
+    table: OnceLock<Table<T>>,
 }
 
-type LazyRepresentative<T> = OnceLock<Box<CachePadded<T>>>;
+struct Table<T> {
+    cpu: cpu::Reader,
+    /// One for each group.
+    entries: Box<[OnceLock<Box<CachePadded<T>>>]>,
+}
 
 impl<T> Clustered<T> {
     /// One representative for each CPU.
@@ -43,7 +47,7 @@ impl<T> Clustered<T> {
 
     /// One representative for each run of `cpus` CPU numbers: fewer to visit, and more to share.
     pub const fn grouped(cpus: NonZeroU32) -> Self {
-        Self { cpus_per_group: cpus, entries: OnceLock::new() }
+        Self { cpus_per_group: cpus, table: OnceLock::new() }
     }
 
     /// The representative of the CPU that this thread is on.
@@ -58,7 +62,12 @@ impl<T> Clustered<T> {
     /// [`local`](Self::local), with `make` to make it. `make` must not ask for it in turn.
     #[inline]
     pub fn local_or(&self, make: impl FnOnce() -> T) -> &T {
-        self.on_cpu(cpu::current(), cpu::possible, make)
+        // The steps to the result are few, since a caller's atomic has to wait for them all.
+        let table = self.table.get().filter(|_| self.cpus_per_group == NonZeroU32::MIN);
+        match table.and_then(|table| table.entries.get(table.cpu.at_hand()?)?.get()) {
+            Some(representative) => representative,
+            None => self.on_cpu(cpu::Reader::read, cpu::possible, make),
+        }
     }
 
     /// Visits the representatives made so far, in the order of their CPUs.
@@ -66,34 +75,33 @@ impl<T> Clustered<T> {
     /// Others may be changing them. In [`save`](crate::Transfer::save) no call is, so a total taken
     /// there is exact.
     pub fn iter(&self) -> impl Iterator<Item = &T> {
-        let entries = self.entries.get().into_iter().flatten();
+        let entries = self.table.get().into_iter().flat_map(|table| &table.entries);
         entries.filter_map(|entry| Some(&***entry.get()?))
     }
 
     /// [`iter`](Self::iter), with exclusive access.
     pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut T> {
-        let entries = self.entries.get_mut().into_iter().flatten();
+        let entries = self.table.get_mut().into_iter().flat_map(|table| &mut table.entries);
         entries.filter_map(|entry| Some(&mut ***entry.get_mut()?))
     }
 
-    /// The steps from `cpu` to the result are few, since a caller's atomic has to wait for them.
-    #[inline]
-    fn on_cpu(&self, cpu: u32, cpus: impl FnOnce() -> u32, make: impl FnOnce() -> T) -> &T {
+    #[inline(never)]
+    fn on_cpu(
+        &self,
+        current: impl FnOnce(cpu::Reader) -> usize,
+        cpus: impl FnOnce() -> u32,
+        make: impl FnOnce() -> T,
+    ) -> &T {
         let size = self.cpus_per_group;
-        let entries = self.entries.get_or_init(|| {
-            (0..cpus().max(1).div_ceil(size.get())).map(|_| OnceLock::new()).collect()
+        let Table { cpu, entries } = self.table.get_or_init(|| Table {
+            cpu: cpu::Reader::new(),
+            entries: (0..cpus().max(1).div_ceil(size.get())).map(|_| OnceLock::new()).collect(),
         });
-        let group = if size == NonZeroU32::MIN { cpu } else { group_of(cpu, size) } as usize;
+        let group = (current(*cpu) as u32 / size) as usize;
         // If the numbers have gaps, some are past the table. They share the entries of others.
         let entry = entries.get(group).unwrap_or_else(|| &entries[group % entries.len()]);
         entry.get_or_init(|| Box::new(CachePadded::new(make())))
     }
-}
-
-/// Out of line, or the compiler would divide by one too.
-#[inline(never)]
-fn group_of(cpu: u32, size: NonZeroU32) -> u32 {
-    cpu / size
 }
 
 impl<T> Default for Clustered<T> {
@@ -116,7 +124,7 @@ mod tests {
 
     fn firsts(clustered: Clustered<u32>, cpus: &[u32]) -> Vec<u32> {
         for &cpu in cpus {
-            let address = ptr::from_ref(clustered.on_cpu(cpu, || 8192, || cpu)).addr();
+            let address = ptr::from_ref(clustered.on_cpu(|_| cpu as usize, || 8192, || cpu)).addr();
             assert_eq!(address % 128, 0);
         }
         clustered.iter().copied().collect()

@@ -2,8 +2,8 @@
 
 use std::cell::Cell;
 use std::sync::OnceLock;
+use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicI32, AtomicU32};
 
 use generations::__private::CpuWord;
 
@@ -31,23 +31,26 @@ unsafe impl Table for Cpus {
     const REQUIRED: usize = 4 * size_of::<usize>();
 }
 
-/// The CPU that this thread was on a moment ago. Any number is correct, if slower.
-#[inline]
-pub fn current() -> u32 {
-    /// The host's `rseq_offset`, once it has been asked. It guards no data.
-    static OFFSET: AtomicI32 = AtomicI32::new(0);
-    #[inline(never)]
-    fn ask_host() -> u32 {
-        let cpus = cpus();
-        let offset = (cpus.rseq_offset)();
-        if offset != 0 {
-            OFFSET.store(offset, Relaxed);
-        }
-        (cpus.current)()
+/// Tells which CPU the calling thread was on a moment ago. Any number is correct, if slower.
+#[derive(Clone, Copy)]
+pub struct Reader(Option<CpuWord>);
+
+impl Reader {
+    pub fn new() -> Self {
+        // SAFETY: it is 0, or else the host has vouched for it.
+        Self(unsafe { CpuWord::from_offset((cpus().rseq_offset)()) })
     }
-    // SAFETY: it is 0, or else the host has vouched for it.
-    unsafe { CpuWord::from_offset(OFFSET.load(Relaxed)) }
-        .map_or_else(ask_host, |it| it.read() as u32)
+
+    /// The number, if it can be had without a call.
+    #[inline(always)]
+    pub fn at_hand(self) -> Option<usize> {
+        self.0.map(CpuWord::read)
+    }
+
+    #[inline]
+    pub fn read(self) -> usize {
+        self.at_hand().unwrap_or_else(|| (cpus().current)() as usize)
+    }
 }
 
 /// How many CPUs the machine can have.

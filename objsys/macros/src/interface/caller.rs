@@ -24,7 +24,9 @@ pub fn expand(method: &Method<'_>) -> TokenStream {
         code!(.map(|value| #boxed))
     });
     let (asyncness, call) = if *kind == Kind::Async {
-        let finish = result.plain_ok(code!(@returns => call.await));
+        let finish = result.plain_ok(
+            code!(@returns => call.await.map_err(|failure| self.0.error(method, failure))),
+        );
         (
             code!(async),
             code! { @returns =>
@@ -38,7 +40,10 @@ pub fn expand(method: &Method<'_>) -> TokenStream {
         (code!(), result.plain_ok(call))
     };
     // Inlining folds `method` away, and leaves only the path that it selects.
-    let inline = (*kind == Kind::Short).then(|| code!(#[inline(always)]));
+    let inline = match kind {
+        Kind::Short => code!(#[inline(always)]),
+        _ => code!(#[inline]),
+    };
     code! {
         #conditions
         #(#docs)*

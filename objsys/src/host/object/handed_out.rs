@@ -53,9 +53,9 @@ impl HandedOutObject {
             Callee::Version(version) => {
                 let batch = version.handed_out().current.load(Relaxed).into();
                 // The code of a linked plugin, and an adopted library's adapter, are the host's.
-                let is_loaded = version.code.origin.plugin.is_some() && version.code.library.is_some();
-                (is_loaded == made_by_plugin)
-                    .then(|| (version.counts().clone(), batch))
+                let is_loaded =
+                    version.code.origin.plugin.is_some() && version.code.library.is_some();
+                (is_loaded == made_by_plugin).then(|| (version.counts().clone(), batch))
             }
             // In its parent's batch, the count does not reach zero between the two.
             Callee::Object(parent) => (parent.made_by_plugin == made_by_plugin)

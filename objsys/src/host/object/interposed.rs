@@ -19,7 +19,9 @@ use crate::plugin::abi::Fault;
 use crate::plugin::boundary::failure::{Failure, catch};
 
 /// The kind of the fault that the method met, or 0; or else why the method did not run.
-pub type Status = Result<u32, Failure>;
+///
+/// The kind is as wide as a failure, so that either is returned in registers.
+pub type Status = Result<usize, Failure>;
 
 /// Outermost first.
 type List = Arc<[Arc<dyn Attached>]>;
@@ -164,8 +166,9 @@ impl Notes {
     }
 }
 
+#[inline]
 pub fn kind_of(status: &Status) -> u32 {
-    status.as_ref().map_or_else(Failure::kind, |kind| *kind)
+    status.as_ref().map_or_else(Failure::kind, |kind| *kind as u32)
 }
 
 impl<T: Interposer> Attached for T {

@@ -10,6 +10,7 @@
 //!
 //! `tests/tests/swaps/lifetime` checks this very file with loom.
 
+use std::ops::Deref;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
 use crossbeam_utils::CachePadded;
@@ -33,6 +34,11 @@ pub struct HoldTable {
     rows: Box<[CachePadded<[AtomicU64; COLUMNS]>]>,
     keys_made: AtomicU64,
 }
+
+/// A way to the table, which a call that does not need the table does not take.
+pub trait Table: Deref<Target = HoldTable> {}
+
+impl<T: Deref<Target = HoldTable>> Table for T {}
 
 /// One version's counts.
 pub struct Lifetime {
@@ -88,7 +94,7 @@ impl Lifetime {
 
     /// Some reference must last until this has returned.
     #[inline]
-    pub fn add_hold<'t>(&self, table: &'t HoldTable, cpu: impl FnOnce() -> usize) -> Counter<'t> {
+    pub fn add_hold<'t>(&self, table: &'t impl Table, cpu: impl FnOnce() -> usize) -> Counter<'t> {
         let key = self.key.load(Relaxed);
         let entry = if key == 0 { None } else { table.add(key, cpu()) };
         if entry.is_none() && !self.add(HOLD).is_multiple_of(REFERENCE) && key == 0 {
@@ -99,14 +105,14 @@ impl Lifetime {
 
     /// Returns whether that was the last count. The caller then sees all that the others did.
     #[must_use]
-    pub fn drop_reference(&self, table: &HoldTable) -> bool {
+    pub fn drop_reference(&self, table: &impl Table) -> bool {
         self.subtract(REFERENCE, table)
     }
 
     /// Like [`drop_reference`](Self::drop_reference), for a hold.
     #[inline]
     #[must_use]
-    pub fn drop_hold(&self, Counter(entry): Counter<'_>, table: &HoldTable) -> bool {
+    pub fn drop_hold(&self, Counter(entry): Counter<'_>, table: &impl Table) -> bool {
         // Release pairs with the Acquire in `holds` and `move_holds`. Acquire pairs with the
         // Release in `move_holds`, so the word has this hold before it is taken out.
         let is_in_word = entry.is_none_or(|entry| entry.fetch_sub(1, AcqRel) & MOVED != 0);
@@ -114,7 +120,7 @@ impl Lifetime {
     }
 
     /// An upper bound on the holds, if none is being added.
-    pub fn holds(&self, table: &HoldTable) -> usize {
+    pub fn holds(&self, table: &impl Table) -> usize {
         let key = self.key.load(Relaxed);
         // Acquire pairs with the Release of each hold's drop, so the calls' effects are seen.
         let in_table = table.column(key).map(|entry| count_in(entry.load(Acquire), key));
@@ -137,14 +143,14 @@ impl Lifetime {
     }
 
     #[inline]
-    fn subtract(&self, unit: u64, table: &HoldTable) -> bool {
+    fn subtract(&self, unit: u64, table: &impl Table) -> bool {
         // Release pairs with the fence in `word_is_empty`, and with the Acquire in `holds`.
         self.word.fetch_sub(unit, Release) == unit && self.word_is_empty(table)
     }
 
     /// No key is used twice. After the last, versions count in their words only.
     #[cold]
-    fn take_key(&self, table: &HoldTable) {
+    fn take_key(&self, table: &impl Table) {
         if let Ok(key) = u32::try_from(table.keys_made.fetch_add(1, Relaxed) + 1) {
             _ = self.key.compare_exchange(0, key, Relaxed, Relaxed);
         }
@@ -152,7 +158,7 @@ impl Lifetime {
 
     /// Returns whether the table has no hold either.
     #[cold]
-    fn word_is_empty(&self, table: &HoldTable) -> bool {
+    fn word_is_empty(&self, table: &impl Table) -> bool {
         // Pairs with the Release of every earlier subtraction.
         fence(Acquire);
         let key = self.key.load(Relaxed);

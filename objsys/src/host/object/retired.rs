@@ -13,6 +13,8 @@ use crate::host::loader::{Holder, LibraryStatus, Mapping};
 use crate::host::wait::lock;
 use crate::plugin::cpu;
 
+/// Chooses the row of [`HOLDS`].
+pub(super) static CPU: LazyLock<cpu::Reader> = LazyLock::new(cpu::Reader::new);
 /// Where every version's holds are counted, once they overlap.
 pub(super) static HOLDS: LazyLock<HoldTable> =
     LazyLock::new(|| HoldTable::new(cpu::possible() as usize));
@@ -27,6 +29,7 @@ impl Counts {
     /// For a version with one reference.
     pub(super) fn new() -> Self {
         // No call is to wait for this, least of all in a forked child.
+        LazyLock::force(&CPU);
         LazyLock::force(&HOLDS);
         Self { lifetime: Lifetime::new(), handed_out: HandedOut::default() }
     }

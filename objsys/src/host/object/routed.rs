@@ -32,7 +32,7 @@ impl Slot {
             if call.is_short() {
                 let guard = self.enter();
                 if let Route { version: Some(version), gate: None, .. } = self.route(&guard) {
-                    return Ok(run_inside_short(version, || body(&version.object)));
+                    return Ok(run_inside_short(version, || body(&version.object)) as usize);
                 }
             }
             RoutedCall::run_to_end(self, &call, &mut body)
@@ -61,7 +61,8 @@ impl<'a> AsyncCall<'a> {
         let notes = self.notes.get_or_insert_default();
         let begun =
             if is_first { notes.begin(&routed.slot.interposers, &routed.call) } else { Ok(()) };
-        let status = begun.and_then(|()| notes.around(|| routed.run(Some(waker), body)));
+        let status =
+            begun.and_then(|()| notes.around(|| Ok(routed.run(Some(waker), body)? as usize)));
         match kind_of(&status) {
             Fault::PENDING => {}
             ended => self.outcome = CallOutcome::from_status(ended),
@@ -118,11 +119,11 @@ impl<'a> RoutedCall<'a> {
 
     #[inline(never)]
     fn run_to_end(slot: &'a Slot, call: &Call<'a>, body: Body<'_>) -> Status {
-        Self::new(slot, *call).run(None, body)
+        Ok(Self::new(slot, *call).run(None, body)? as usize)
     }
 
     /// Takes the call as far as it goes. With a `waker`, it fails as pending rather than wait.
-    fn run(&mut self, waker: Option<&Waker>, body: Body<'_>) -> Status {
+    fn run(&mut self, waker: Option<&Waker>, body: Body<'_>) -> Result<u32, Failure> {
         let mut backoff = None;
         loop {
             if self.stay.is_none() {

@@ -12,7 +12,7 @@ use super::blueprint::{Blueprint, Code};
 use super::handed_out::HandedOut;
 use super::lifetime::Counter;
 use super::record::ObjectRecord;
-use super::retired::{Counts, Entry, HOLDS, Key};
+use super::retired::{CPU, Counts, Entry, HOLDS, Key};
 use super::state;
 use crate::host::error::Error;
 use crate::host::events::EventKind;
@@ -24,7 +24,6 @@ use crate::plugin::abi::{Creation, Function, Object, Slice, notice};
 use crate::plugin::boundary::failure::{Failure, accept};
 use crate::plugin::boundary::interface::{Interface, InterfaceInfo, MethodInfo};
 use crate::plugin::boundary::shared::{self, Reference};
-use crate::plugin::cpu;
 use crate::plugin::handle::Handle;
 
 #[repr(C)]
@@ -164,7 +163,7 @@ impl Hold {
     pub(super) unsafe fn new(version: NonNull<Version>) -> Self {
         // SAFETY: the caller's promise.
         let lifetime = &unsafe { version.as_ref() }.counts.lifetime;
-        Self(version, lifetime.add_hold(&HOLDS, || cpu::current() as usize))
+        Self(version, lifetime.add_hold(&HOLDS, || CPU.read()))
     }
 }
 

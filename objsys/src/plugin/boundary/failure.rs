@@ -29,6 +29,7 @@ impl Failure {
         Self::new(Fault::FAILED, message)
     }
 
+    #[inline]
     pub fn kind(&self) -> u32 {
         self.0.0
     }

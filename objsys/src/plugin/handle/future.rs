@@ -6,7 +6,6 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use super::caller::{Caller, RawCall};
-use super::error::CallError;
 use crate::plugin::abi::{Fault, Function, Object, Slice, TaskSpace};
 use crate::plugin::boundary::failure::Failure;
 use crate::plugin::boundary::interface::MethodInfo;
@@ -92,10 +91,10 @@ impl<R: Owned, C: RawCall> Call<'_, R, C> {
 
     /// Has the handle begin a record of the call.
     #[inline(never)]
-    fn route(&self) -> Protection {
+    fn route(&self) -> *mut c_void {
         let (reference, name) = (&self.caller.reference, Slice::new(self.method.name.as_bytes()));
         // SAFETY: the reference is borrowed until the record is finished.
-        Protection::Routed(unsafe { (reference.ops().start)(reference.as_ptr(), name) })
+        unsafe { (reference.ops().start)(reference.as_ptr(), name) }
     }
 
     /// # Safety
@@ -118,14 +117,18 @@ impl<R: Owned, C: RawCall> Call<'_, R, C> {
 }
 
 impl<R: Owned, C: RawCall> Future for CallFuture<'_, R, C> {
-    type Output = Result<R, CallError>;
+    /// A `CallError` is made only afterwards. It is large, and would send the result through memory.
+    type Output = Result<R, Failure>;
 
     #[inline(always)]
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
         let Self { call, protection, waker } = self.get_mut();
         let (caller, method, waker) = (call.caller, call.method, waker.lend(context.waker()));
         if let Protection::None = protection {
-            *protection = caller.direct.hold().map_or_else(|| call.route(), Protection::Direct);
+            match caller.direct.hold() {
+                Some(hold) => *protection = Protection::Direct(hold),
+                None => *protection = Protection::Routed(call.route()),
+            }
         }
         // SAFETY: the promises made to `new`. The protection lasts until the task has ended.
         let result = unsafe {
@@ -145,11 +148,11 @@ impl<R: Owned, C: RawCall> Future for CallFuture<'_, R, C> {
                 if failure.kind() == Fault::RESTART
                     && matches!(protection, Protection::Direct(_)) =>
             {
-                *protection = call.route();
+                *protection = Protection::Routed(call.route());
                 context.waker().wake_by_ref();
                 Poll::Pending
             }
-            Err(failure) => Poll::Ready(Err(caller.error(method, failure))),
+            Err(failure) => Poll::Ready(Err(failure)),
         }
     }
 }

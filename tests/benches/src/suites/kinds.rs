@@ -30,6 +30,8 @@ fn run(report: &mut Report) -> Result<()> {
     clustered(report, &registry)
 }
 
+/// Inlined, as an `.await` is.
+#[inline(always)]
 fn at_once<T>(future: impl Future<Output = T>) -> T {
     match pin!(future).poll(&mut Context::from_waker(Waker::noop())) {
         Poll::Ready(value) => value,

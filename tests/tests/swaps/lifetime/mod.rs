@@ -27,7 +27,7 @@ struct Version {
 unsafe impl Sync for Version {}
 
 impl Version {
-    fn in_table(table: &HoldTable) -> Arc<Self> {
+    fn in_table(table: &Arc<HoldTable>) -> Arc<Self> {
         let lifetime = Lifetime::new();
         for hold in [(); 2].map(|()| lifetime.add_hold(table, || unreachable!())) {
             assert!(!lifetime.drop_hold(hold, table));
@@ -42,12 +42,12 @@ impl Version {
     }
 }
 
-fn model(check: impl Fn(&'static HoldTable) + Send + Sync + 'static) {
+fn model(check: impl Fn(&'static Arc<HoldTable>) + Send + Sync + 'static) {
     let mut model = loom::model::Builder::new();
     model.preemption_bound.get_or_insert(3);
     model.max_branches = 10_000;
     model.check(move || {
-        let table = Box::into_raw(Box::new(HoldTable::new(2)));
+        let table = Box::into_raw(Box::new(Arc::new(HoldTable::new(2))));
         // SAFETY: `check` joins its threads, and keeps no reference.
         unsafe {
             check(&*table);
@@ -59,7 +59,7 @@ fn model(check: impl Fn(&'static HoldTable) + Send + Sync + 'static) {
 /// Starts a call on each of `cpus`. Each thread returns whether it destroyed the version.
 fn calls(
     version: &Arc<Version>,
-    table: &'static HoldTable,
+    table: &'static Arc<HoldTable>,
     cpus: [usize; 2],
 ) -> [thread::JoinHandle<usize>; 2] {
     let holds = cpus.map(|cpu| version.lifetime.add_hold(table, || cpu));

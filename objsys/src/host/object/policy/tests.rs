@@ -1,6 +1,7 @@
 //! The policy against simulated callers, on a clock that the test moves.
 
 use super::*;
+use crate::host::object::retired::HOLDS;
 
 const STEP: Duration = Duration::from_millis(1);
 
@@ -29,7 +30,13 @@ fn group(count: u32, method: u64, millis: u64) -> Group {
 /// Returns when no call was inside, if that came within 10 s, and each group's longest wait.
 fn simulate(groups: &[Group], max_delay: Duration) -> (Option<Duration>, Vec<Duration>) {
     let (start, counts) = (Instant::now(), Arc::new(Counts::new()));
-    let hold = |holds: u64| counts.word.store(holds, std::sync::atomic::Ordering::Relaxed);
+    let mut taken = Vec::new();
+    let mut hold = |holds: u64| {
+        for counter in taken.split_off(taken.len().min(holds as usize)) {
+            assert!(!counts.lifetime.drop_hold(counter, &HOLDS));
+        }
+        taken.resize_with(holds as usize, || counts.lifetime.add_hold(&HOLDS, || 0));
+    };
     let callers = |group: &Group| {
         let length = Duration::from_millis(group.millis);
         Vec::from_iter((0..group.count).map(|index| {
