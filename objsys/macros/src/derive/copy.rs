@@ -126,7 +126,7 @@ fn lift_struct(record: &Record<'_>, extensible: bool) -> TokenStream {
                 ::core::option::Option::Some(mut __fields) => #lift,
                 ::core::option::Option::None => {
                     __scope.growth.note_default();
-                    __rt::Filled::write(#place, #default)
+                    __rt::Filled::write_default(#place, || #default)
                 }
             };
         }

@@ -128,6 +128,17 @@ impl<T> Filled<T> {
         Self(out)
     }
 
+    /// Writes a field's default. In a closure, the user's expression cannot `return` from the
+    /// function that has promised to fill the whole value.
+    ///
+    /// # Safety
+    ///
+    /// As for [`write`](Self::write).
+    pub unsafe fn write_default(out: *mut T, default: impl FnOnce() -> T) -> Self {
+        // SAFETY: the caller's promise.
+        unsafe { Self::write(out, default()) }
+    }
+
     /// Moves the part out. Rust gives no other way to put a field in an enum.
     #[inline(always)]
     pub fn take(self) -> T {
