@@ -1,6 +1,7 @@
 //! Values that are too deep or too long, and a `save` that cannot run.
 
 use std::sync::Mutex;
+use std::task::Poll;
 use std::thread;
 
 use objsys::{Error, HostClass, Registry, Serde, Transfer, TransferError};
@@ -103,6 +104,44 @@ fn a_deep_value_fails_its_call() {
         let nested = |n| Serde((0..n).fold(json!(1), |it, _| Value::Array(vec![it])));
         sink.json(nested(120)).unwrap();
         assert_fails(sink.json(nested(600)), "nested too deeply");
+    });
+}
+
+#[test]
+fn a_deep_result_fails_its_call_though_its_destructor_is_recursive() {
+    #[derive(objsys::Value)]
+    struct Link(Option<Box<Link>>);
+
+    #[objsys::interface]
+    trait Chains {
+        fn derived(&self, len: usize) -> Link;
+        fn encoded(&self, len: usize) -> Serde<Option<Box<Node>>>;
+        async fn later(&self, len: usize) -> Link;
+    }
+    struct Forge;
+    impl Chains for Forge {
+        fn derived(&self, len: usize) -> Link {
+            (0..len).fold(Link(None), |rest, _| Link(Some(rest.into())))
+        }
+
+        fn encoded(&self, len: usize) -> Serde<Option<Box<Node>>> {
+            Serde(List(len).save())
+        }
+
+        async fn later(&self, len: usize) -> Link {
+            self.derived(len)
+        }
+    }
+    on_small_stack(|| {
+        let forge = objsys::Handle::<dyn Chains>::new(Forge);
+        assert!(forge.derived(100).is_ok() && forge.encoded(100).is_ok());
+        assert_fails(forge.derived(100_000), "too deep");
+        assert_fails(forge.encoded(100_000), "too deep");
+        let mut context = std::task::Context::from_waker(std::task::Waker::noop());
+        let Poll::Ready(later) = std::pin::pin!(forge.later(100_000)).poll(&mut context) else {
+            panic!("it waits for nothing");
+        };
+        assert_fails(later, "too deep");
     });
 }
 

@@ -23,7 +23,7 @@ pub unsafe fn serve<R: Value>(
         let result = method(&scope)?;
         scope.finish()?;
         // SAFETY: the caller's promise.
-        unsafe { send(&result, reply) }
+        unsafe { send(result, reply) }
     })
 }
 
@@ -42,9 +42,16 @@ pub fn run_callback<R>(callback: impl FnOnce() -> R) -> Result<R, Failure> {
 ///
 /// As for [`serve`].
 #[inline(always)]
-pub unsafe fn send<R: Value>(result: &R, reply: *mut Reply) -> Result<u64, Failure> {
+pub unsafe fn send<R: Value>(result: R, reply: *mut Reply) -> Result<u64, Failure> {
     let scope = Scope::default();
-    let raw = result.__lend(&scope)?;
+    let raw = match result.__lend(&scope) {
+        Ok(raw) => raw,
+        Err(failure) => {
+            // What the scope keeps may point into the result.
+            drop(scope);
+            return Err(failure.discard(result));
+        }
+    };
     let mut word = 0;
     // SAFETY: a type that is `IN_WORD` fits in one. For the others, the caller's promise.
     unsafe {

@@ -10,7 +10,15 @@ use crate::plugin::abi::{Fault, Outcome, Slice};
 
 /// A fault that this image owns. One pointer wide, to keep results in registers.
 #[derive(Debug)]
-pub struct Failure(Box<(u32, String)>);
+pub struct Failure(Box<Details>);
+
+#[derive(Debug)]
+struct Details {
+    kind: u32,
+    message: String,
+    /// Only the image that found the value too deep knows this. It is not part of a fault.
+    too_deep: bool,
+}
 
 /// A fault together with the text that it points to.
 #[repr(C)]
@@ -22,28 +30,51 @@ struct OwnedFault {
 impl Failure {
     #[cold]
     pub fn new(kind: u32, message: impl Display) -> Self {
-        Self(Box::new((kind, message.to_string())))
+        Self(Box::new(Details { kind, message: message.to_string(), too_deep: false }))
     }
 
     pub fn failed(message: impl Display) -> Self {
         Self::new(Fault::FAILED, message)
     }
 
+    /// The failure to copy or encode a value that is nested too deeply.
+    #[cold]
+    pub fn too_deep(message: impl Display) -> Self {
+        let mut failure = Self::failed(message);
+        failure.0.too_deep = true;
+        failure
+    }
+
     #[inline]
     pub fn kind(&self) -> u32 {
-        self.0.0
+        self.0.kind
+    }
+
+    /// Disposes of the value that could not be sent because of this failure.
+    ///
+    /// One that is too deep is leaked, and the message says so. Its destructor would most likely
+    /// recurse just as deeply, and overflow the stack.
+    #[cold]
+    pub fn discard<T>(mut self, unsent: T) -> Self {
+        if self.0.too_deep {
+            std::mem::forget(unsent);
+            self.0.message.push_str(
+                ". The value is leaked, so its descriptors stay open and its handles stay alive",
+            );
+        }
+        self
     }
 
     /// The message, which says so if it came from a panic.
     pub fn explain(self) -> String {
-        match *self.0 {
-            (Fault::PANICKED, message) => format!("panicked: {message}"),
-            (_, message) => message,
+        match self.kind() {
+            Fault::PANICKED => format!("panicked: {}", self.0.message),
+            _ => self.into_message(),
         }
     }
 
     pub fn into_message(self) -> String {
-        self.0.1
+        self.0.message
     }
 
     /// Unwinds to the nearest [`catch`], without running the panic hook a second time.
@@ -57,7 +88,7 @@ impl Failure {
             // SAFETY: only the box below names this function, and a fault is freed once.
             drop(unsafe { Box::from_raw(fault.cast::<OwnedFault>()) });
         }
-        let (kind, message) = *self.0;
+        let Details { kind, message, .. } = *self.0;
         let fault = Fault { kind, message: Slice::new(message.as_bytes()), free: Some(free) };
         Box::into_raw(Box::new(OwnedFault { fault, message })).cast()
     }
@@ -70,7 +101,7 @@ impl Failure {
     unsafe fn take(fault: *mut Fault) -> Self {
         // SAFETY: the caller's promise. The text is copied before it is freed.
         unsafe {
-            let failure = Self(Box::new(((*fault).kind, (*fault).message.to_text())));
+            let failure = Self::new((*fault).kind, (*fault).message.to_text());
             if let Some(free) = (*fault).free {
                 free(fault);
             }

@@ -77,7 +77,7 @@ unsafe fn advance<R: Value, F: Future<Output = Result<R, Failure>>>(
             is_pending = true;
             return Ok(0);
         };
-        send(&result?, reply)
+        send(result?, reply)
     });
     if is_pending {
         outcome.fault = ptr::from_ref(PENDING).cast_mut();

@@ -66,11 +66,19 @@ fn a_deep_value_is_carried_or_refused_at_the_limit() {
         assert_eq!(it.make(600).unwrap().count(), 600);
         for len in [4097, 100_000] {
             assert_fails(it.count(&List::new(len)), "the limit is 4096 levels");
-            assert_fails(it.make(len), "the limit is 4096 levels");
             let mut list = List::new(3);
             assert_fails(it.grow(&mut list, len), "too deep");
             assert_eq!(list.count(), 3);
         }
+    });
+}
+
+#[test]
+fn a_result_that_is_too_deep_is_refused_and_leaked() {
+    // With one seed, a leak is allowed.
+    property::<dyn Sizes>(1, |it, _| {
+        assert_fails(it.make(4097), "the limit is 4096 levels");
+        assert_fails(it.make(100_000), "The value is leaked");
     });
 }
 

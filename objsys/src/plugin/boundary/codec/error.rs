@@ -7,6 +7,7 @@ use std::net::{IpAddr, SocketAddr};
 use serde::de::{self, Expected, Unexpected};
 
 use super::path;
+use crate::plugin::boundary::failure::Failure;
 
 /// One pointer wide, to keep results in registers.
 #[derive(Debug)]
@@ -46,6 +47,13 @@ impl Error {
 
     pub fn is_too_deep(&self) -> bool {
         self.0.cause == Cause::TooDeep
+    }
+
+    /// The failure of a call or a swap, with `prefix` before the message.
+    #[cold]
+    pub fn into_failure(self, prefix: &str) -> Failure {
+        let message = format_args!("{prefix}{self}");
+        if self.is_too_deep() { Failure::too_deep(message) } else { Failure::failed(message) }
     }
 
     /// Whether a struct had one field twice, perhaps under two of its names.

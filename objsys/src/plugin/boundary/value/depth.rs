@@ -53,7 +53,7 @@ impl Drop for Level<'_> {
 
 #[cold]
 fn too_deep(levels: u32) -> Failure {
-    Failure::failed(format!(
+    Failure::too_deep(format!(
         "a recursive value is too deep: it goes past a depth of {levels}, and the limit is \
          {MAX_LEVELS} levels or {} KiB of stack; keep its nodes in a `Vec`",
         MAX_STACK >> 10

@@ -60,8 +60,8 @@ unsafe impl<T: Serialize + DeserializeOwned + Send + Sync + 'static> Value for S
     const TYPE: &'static Type = &Type::Of(&forms::SERDE, &[]);
 
     fn __lend(&self, scope: &Scope) -> Result<Slice, Failure> {
-        let lent = Lent::new(&self.0)
-            .map_err(|cause| Failure::failed(format!("cannot encode a value: {cause}")))?;
+        let lent =
+            Lent::new(&self.0).map_err(|cause| cause.into_failure("cannot encode a value: "))?;
         let view = lent.view();
         // SAFETY: its destructor uses only the host's table, which outlives any call.
         unsafe { scope.park(vec![lent], None) };

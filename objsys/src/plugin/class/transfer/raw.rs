@@ -21,17 +21,7 @@ fn encode<T: Transfer>(
     encode: impl FnOnce(&T::State) -> Result<Vec<u8>, codec::Error>,
 ) -> Result<Vec<u8>, Failure> {
     let state = instance.save();
-    encode(&state).map_err(|cause| {
-        if !cause.is_too_deep() {
-            return Failure::failed(cause);
-        }
-        // Its destructor would most likely recurse just as deeply, and overflow the stack.
-        std::mem::forget(state);
-        Failure::failed(format_args!(
-            "{cause}. The copy that `save` made is leaked, so its descriptors stay open and its \
-             handles stay alive"
-        ))
-    })
+    encode(&state).map_err(|cause| cause.into_failure("").discard(state))
 }
 
 fn restore_from<T: Transfer>(instance: &mut T, saved: SavedState<'_>) -> Result<(), Failure> {
