@@ -61,6 +61,8 @@ fn a_wrong_interface() {
         assert!(
             matches!(&error, Error::Interface { mismatch, .. } if mismatch.method() == Some("add"))
         );
+        let source = std::error::Error::source(&error).expect("the mismatch is the source");
+        assert!(error.to_string().ends_with(&source.to_string()), "{error}");
         for part in [
             &*plugin_builder::library_name("probe"),
             "`Counter`",

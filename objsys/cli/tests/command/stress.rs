@@ -34,6 +34,21 @@ fn each_class_is_tested() {
 }
 
 #[test]
+fn a_configuration_is_read_as_serde_json_would_read_it() {
+    let configured = |listen: &str| {
+        let config = serde_json::json!({"Addresses": ["10.0.0.1", listen, "10.0.0.2"]});
+        let mut command = objsys(&[&"stress", &rust("states"), &"--class=Shelf", &"--cycles=1"]);
+        command.arg(format!("--config={config}"));
+        command
+    };
+    assert_has(&run(configured("127.0.0.1:80"), 0).out, "`Shelf` passed");
+    let refused = configured("127.0.0.1").output().unwrap();
+    let text = String::from_utf8([refused.stdout, refused.stderr].concat()).unwrap();
+    assert!(!refused.status.success(), "{text}");
+    assert_has(&text, "at `Addresses[1]`: invalid socket address syntax");
+}
+
+#[test]
 fn methods_get_whole_strings_and_their_panics_are_reported() {
     let text = run(faulty("Sound", &["--call=describe"]), 1).out;
     assert_has(&text, "the prefix \"0123456789");
