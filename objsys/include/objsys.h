@@ -180,8 +180,8 @@ typedef struct objsys_class {
     const objsys_vtable *vtable;
     /* [any thread, many at once; serving] Returns objsys_instance(self). Never null. */
     objsys_outcome (*create)(const objsys_creation *creation);
-    /* [any thread; published, while a swap holds calls back] Delivers an objsys_bytes. It leaves
-     * the instance whole, since the swap may yet be given up. Own threads are not held back.
+    /* [any thread; published, while a swap delays calls] Delivers an objsys_bytes. It leaves
+     * the instance whole, since the swap may yet be given up. Own threads are not delayed.
      * It may also be called once just after `restore`, to find the fields that were not read. */
     objsys_outcome (*save)(void *self, objsys_reply *reply);
     /* [any thread; at most once, before any call] `state` is borrowed, and in the format that

@@ -48,7 +48,7 @@ pub fn after(timeout: Duration) -> Instant {
     Instant::now() + timeout.min(CENTURY)
 }
 
-/// Locks a mutex whose data is whole at every point where its holders can panic.
+/// Locks a mutex whose data is whole at every point where code that has it locked can panic.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

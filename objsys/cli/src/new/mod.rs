@@ -58,7 +58,7 @@ impl New {
             made => made.with_context(|| format!("cannot make {folder}"))?,
         }
         if let Err(error) = fill(&self.folder, name, &origin.to_string()) {
-            // All that it holds was written just now.
+            // All that it contains was written just now.
             _ = fs::remove_dir_all(&self.folder);
             return Err(error).with_context(|| format!("cannot write into {folder}"));
         }

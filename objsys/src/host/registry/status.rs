@@ -121,7 +121,7 @@ impl Display for Status {
             ]
         })?;
         write_stores(f, &self.objects)?;
-        table(f, ["SWAP", "PHASE", "HELD", "AGE"], &self.swaps, |it| {
+        table(f, ["SWAP", "PHASE", "DELAYED", "AGE"], &self.swaps, |it| {
             let objects = match &it.objects[..] {
                 [first, rest @ ..] if rest.len() > 3 => format!("{first} and {} more", rest.len()),
                 few => list(few),

@@ -48,7 +48,7 @@ impl Slice {
 
     /// # Safety
     ///
-    /// The slice holds `len` valid `T`s, which stay unchanged for `'a`.
+    /// The slice has `len` valid `T`s, which stay unchanged for `'a`.
     #[inline]
     pub unsafe fn items<'a, T>(self) -> &'a [T] {
         if self.len == 0 {
@@ -62,7 +62,7 @@ impl Slice {
     ///
     /// # Safety
     ///
-    /// The slice holds `len` readable bytes.
+    /// The slice has `len` readable bytes.
     pub unsafe fn to_text(self) -> String {
         // SAFETY: the caller's promise.
         String::from_utf8_lossy(unsafe { self.items() }).into_owned()

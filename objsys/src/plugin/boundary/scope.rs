@@ -30,7 +30,7 @@ struct Parked {
     write_back: Option<(WriteBack, SliceMut)>,
 }
 
-// SAFETY: a scope holds `Value`s, which are `Send`, and raw views of them.
+// SAFETY: a scope contains `Value`s, which are `Send`, and raw views of them.
 unsafe impl Send for Scope {}
 
 impl Scope {

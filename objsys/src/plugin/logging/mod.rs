@@ -40,7 +40,7 @@ pub fn install(name: &'static str, version: &'static str) {
     }
 }
 
-/// A [`Description`] that safe code can hold.
+/// A [`Description`] that safe code can keep.
 struct Callsite<'a> {
     level: u32,
     is_span: bool,

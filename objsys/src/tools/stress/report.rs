@@ -25,7 +25,7 @@ pub struct Report {
     pub failed_calls: u64,
     /// How many calling threads exited in the middle of a cycle.
     pub thread_exits: u64,
-    /// The longest time for which a swap held calls back.
+    /// The longest time for which a swap delayed calls.
     pub longest_pause: Duration,
     /// The longest that one run of the closure took.
     pub slowest_call: Duration,

@@ -178,7 +178,7 @@ pub struct Stopper {
 }
 
 impl Stopper {
-    /// Returns `false` in a forked child, where the lock may be held for ever.
+    /// Returns `false` in a forked child, where the lock may stay locked for ever.
     pub fn stop(&self) -> bool {
         let ours = !self.process.forked();
         if ours {

@@ -62,7 +62,7 @@ pub struct Watcher {
 impl Watcher {
     /// Watches one file, for the object called `name`.
     ///
-    /// What the file holds now is loaded before this returns, or swapped in if the name is in use.
+    /// What the file contains now is loaded before this returns, or swapped in if the name is in use.
     /// A file that is missing or broken is no error: it is reported, and the first good build is
     /// loaded when it comes.
     ///

@@ -10,8 +10,8 @@ const LINK_LIMIT: usize = 40;
 /// Follows the absolute `path`, and returns the entry where it ends or breaks off. That entry, and
 /// each symlink on the way, is added to `entries` under a name with no symlinks before its last part.
 ///
-/// inotify watches inodes, not paths. So a flipped symlink shows only in the folder that holds the
-/// link, and a write only in the folder that holds the file.
+/// inotify watches inodes, not paths. So a flipped symlink shows only in the folder that has the
+/// link, and a write only in the folder that has the file.
 pub fn follow(path: &Path, entries: &mut BTreeSet<PathBuf>) -> PathBuf {
     let (mut here, mut ahead) = (PathBuf::new(), path.to_owned());
     let mut links = 0;

@@ -25,7 +25,7 @@ unsafe impl<B, Id, const UNLOAD: bool> Transparent for Native<B, Id, UNLOAD> {
     type Plain = B;
 }
 
-// SAFETY: the wrapper exists only while a call begins, on the caller's thread. A future holds the
+// SAFETY: the wrapper exists only while a call begins, on the caller's thread. A future keeps the
 // borrow itself, and so is `Send` only if that is.
 unsafe impl<B, Id, const UNLOAD: bool> Send for Native<B, Id, UNLOAD> {}
 // SAFETY: as for `Send`.

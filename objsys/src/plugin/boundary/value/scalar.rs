@@ -7,7 +7,7 @@ use super::{Exhaust, Failure, Lift, Scope, Type, Value, forms};
 /// Implements both traits for a type that is copied whole.
 macro_rules! copied {
     ($ty:ty, $form:ident, $raw:ty, $plain:expr, $in_word:expr, $lend:expr, $lift:expr $(, $extra:item)?) => {
-        // SAFETY: `Raw` is the layout that the ABI gives this form, and holds no pointer.
+        // SAFETY: `Raw` is the layout that the ABI gives this form, and has no pointer.
         unsafe impl Value for $ty {
             type Raw = $raw;
             const TYPE: &'static Type = &Type::Of(&forms::$form, &[]);
