@@ -1,7 +1,10 @@
 //! Storage that lasts for one call.
 
-use std::cell::Cell;
-use std::ptr;
+use std::alloc::{Layout, handle_alloc_error};
+use std::cell::{Cell, OnceCell};
+use std::ptr::{self, NonNull};
+
+use bumpalo::Bump;
 
 use super::failure::Failure;
 use super::value::added::Growth;
@@ -14,7 +17,9 @@ use crate::plugin::abi::SliceMut;
 #[derive(Default)]
 pub struct Scope {
     /// Newest first, since later items may borrow from earlier ones.
-    parked: Cell<Option<Box<Parked>>>,
+    parked: Cell<Option<NonNull<Parked>>>,
+    /// Has the arrays and the list of them, so that most calls allocate once for them all.
+    arena: OnceCell<Bump>,
     check_utf8: bool,
     pub(super) depth: Depth,
     pub growth: Growth,
@@ -23,10 +28,11 @@ pub struct Scope {
 /// Sends changed items back to where they were copied from.
 pub type WriteBack = unsafe fn(items: *mut [()], to: SliceMut) -> Result<(), Failure>;
 
+/// Items in the arena that have to be dropped or written back.
 struct Parked {
-    older: Option<Box<Parked>>,
+    older: Option<NonNull<Parked>>,
     items: *mut [()],
-    free: unsafe fn(*mut [()]),
+    drop: unsafe fn(*mut [()]),
     write_back: Option<(WriteBack, SliceMut)>,
 }
 
@@ -36,8 +42,8 @@ unsafe impl Send for Scope {}
 impl Scope {
     /// A scope for lifting values whose strings may not be UTF-8.
     pub fn checking_utf8(check_utf8: bool) -> Self {
-        let (parked, depth, growth) = Default::default();
-        Self { parked, check_utf8, depth, growth }
+        let (parked, arena, depth, growth) = Default::default();
+        Self { parked, arena, check_utf8, depth, growth }
     }
 
     #[inline]
@@ -45,43 +51,67 @@ impl Scope {
         self.check_utf8
     }
 
-    /// Keeps `items` in place until the scope is dropped.
+    /// Room for `len` items, which lasts until the scope is dropped and does not move with it.
+    #[inline]
+    pub fn room<T>(&self, len: usize) -> *mut [T] {
+        let layout = Layout::array::<T>(len).expect("an array is too large for memory");
+        let room = self.arena.get_or_init(Bump::new).try_alloc_layout(layout);
+        let room = room.unwrap_or_else(|_| handle_alloc_error(layout));
+        ptr::slice_from_raw_parts_mut(room.as_ptr().cast(), len)
+    }
+
+    /// Takes over `items`, to drop them with the scope.
     ///
     /// # Safety
     ///
-    /// Whatever the items' destructors use outlives the scope, or was parked in it earlier.
-    pub unsafe fn park<T>(
-        &self,
-        items: Vec<T>,
-        write_back: Option<(WriteBack, SliceMut)>,
-    ) -> *mut [T] {
-        unsafe fn free<T>(items: *mut [()]) {
-            // SAFETY: this is the box below, with its length, and it is freed once.
-            drop(unsafe { Box::from_raw(items as *mut [T]) });
+    /// `items` are [room](Self::room) of this scope's that has been filled. Whatever their
+    /// destructors use outlives the scope, or was parked in it earlier.
+    #[inline]
+    pub unsafe fn adopt<T>(&self, items: *mut [T], write_back: Option<(WriteBack, SliceMut)>) {
+        unsafe fn drop<T>(items: *mut [()]) {
+            // SAFETY: these are the items below, with their length, and they are dropped once.
+            unsafe { (items as *mut [T]).drop_in_place() }
         }
-        let items = Box::into_raw(items.into_boxed_slice());
-        let erased = ptr::slice_from_raw_parts_mut(items.cast(), items.len());
-        let older = self.parked.take();
-        self.parked.set(Some(Box::new(Parked {
-            older,
-            items: erased,
-            free: free::<T>,
-            write_back,
-        })));
-        items
+        if !std::mem::needs_drop::<T>() && write_back.is_none() {
+            return;
+        }
+        let items = ptr::slice_from_raw_parts_mut(items.cast(), items.len());
+        let (parked, older) = (self.room::<Parked>(1).cast::<Parked>(), self.parked.get());
+        // SAFETY: it is room for one.
+        unsafe { parked.write(Parked { older, items, drop: drop::<T>, write_back }) };
+        self.parked.set(NonNull::new(parked));
+    }
+
+    /// Keeps `item` in place until the scope is dropped.
+    ///
+    /// # Safety
+    ///
+    /// Whatever its destructor uses outlives the scope, or was parked in it earlier.
+    #[inline]
+    pub unsafe fn park<T>(&self, item: T) -> *mut T {
+        let room = self.room::<T>(1);
+        // SAFETY: the room is filled first, and the caller promises the rest.
+        unsafe {
+            room.cast::<T>().write(item);
+            self.adopt(room, None);
+        }
+        room.cast()
     }
 
     /// Ends a call that succeeded, by sending back every `&mut` slice that had to be copied.
     #[inline(always)]
-    pub fn finish(mut self) -> Result<(), Failure> {
-        let mut next = self.parked.get_mut().as_deref();
+    pub fn finish(self) -> Result<(), Failure> {
+        let mut next = self.parked.get();
         while let Some(parked) = next {
-            if let Some((write_back, to)) = parked.write_back {
-                // SAFETY: the function was parked with these items, which nothing borrows any
-                // more, and the call that lent `to` has not returned.
-                unsafe { write_back(parked.items, to)? };
+            // SAFETY: the list is in the arena. The function was parked with these items, which
+            // nothing borrows any more, and the call that lent `to` has not returned.
+            unsafe {
+                let Parked { older, items, write_back, .. } = parked.read();
+                if let Some((write_back, to)) = write_back {
+                    write_back(items, to)?;
+                }
+                next = older;
             }
-            next = parked.older.as_deref();
         }
         Ok(())
     }
@@ -90,18 +120,24 @@ impl Scope {
 impl Drop for Scope {
     #[inline(always)]
     fn drop(&mut self) {
-        if let Some(newest) = self.parked.take() {
-            free_all(newest);
+        if let Some(arena) = self.arena.take() {
+            // SAFETY: the list is in this arena, and nothing borrows from a scope that is dropped.
+            unsafe { drop_all(self.parked.get(), arena) };
         }
     }
 }
 
+/// # Safety
+///
+/// The list and its items are in `_arena`, and are not used again.
 #[inline(never)]
-fn free_all(newest: Box<Parked>) {
-    let mut next = Some(newest);
-    while let Some(mut parked) = next {
-        next = parked.older.take();
+unsafe fn drop_all(mut next: Option<NonNull<Parked>>, _arena: Bump) {
+    while let Some(parked) = next {
         // SAFETY: the function was parked with these items, and all newer ones are gone.
-        unsafe { (parked.free)(parked.items) };
+        unsafe {
+            let Parked { older, items, drop, .. } = parked.read();
+            drop(items);
+            next = older;
+        }
     }
 }

@@ -59,14 +59,14 @@ impl AddedList {
     /// Adds a member, and returns room for its fields' views, which have these sizes.
     pub fn add(&mut self, member: AddedMember, sizes: &[usize], scope: &Scope) -> RawFields {
         /// No view needs more alignment than this has.
-        #[derive(Clone, Copy)]
         #[repr(align(16))]
-        struct Unit(#[expect(dead_code)] std::mem::MaybeUninit<[u8; 16]>);
+        struct Unit(#[expect(dead_code)] [u8; 16]);
 
         // A variant with no fields takes a byte, as an empty struct does.
         let units = sizes.iter().map(|size| size.div_ceil(size_of::<Unit>())).sum::<usize>().max(1);
-        // SAFETY: the units have no destructors.
-        let room = unsafe { scope.park(vec![Unit(std::mem::MaybeUninit::zeroed()); units], None) };
+        let room = scope.room::<Unit>(units);
+        // SAFETY: it is room for so many units.
+        unsafe { room.cast::<Unit>().write_bytes(0, units) };
         let name = Slice::new(member.name.as_bytes());
         self.0.push(RawMember { key: member.key, name, value: room.cast() });
         RawFields::of(room.cast::<Unit>())
@@ -82,7 +82,7 @@ impl AddedList {
         // SAFETY: the caller's promise, and members have no destructors.
         unsafe {
             if !self.0.is_empty() {
-                list = Slice::new(&*scope.park(self.0, None));
+                list = Slice::new::<RawMember>(&*scope.park(self.0));
             }
             fields.step::<Slice>().write(list);
         }

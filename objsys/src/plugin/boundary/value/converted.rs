@@ -51,7 +51,7 @@ pub fn lend_temporary<T: Value + 'static>(value: T, scope: &Scope) -> Result<T::
         return value.__lend(scope);
     }
     // SAFETY: a `'static` value's destructor uses nothing that could end, and the scope has it now.
-    unsafe { (*scope.park(vec![value], None))[0].__lend(scope) }
+    unsafe { (*scope.park(value)).__lend(scope) }
 }
 
 /// Makes the failure for a view that stands for no value of the type called `name`.

@@ -4,7 +4,7 @@ use std::ffi::c_void;
 use std::{ptr, slice};
 
 use super::rules::check_argument;
-use super::sequence::{copy_items, lend_items};
+use super::sequence::{copy_items, lend_items, park_items};
 use super::{Failure, Lift, Scope, Type, Value, forms, rows};
 use crate::plugin::abi::{Outcome, Slice, SliceMut};
 use crate::plugin::boundary::failure::{accept, conclude_unit};
@@ -102,7 +102,7 @@ pub unsafe fn lend<T: Value>(items: *mut [T], scope: &Scope) -> Result<SliceMut,
         let ptr = lend_items(&*items, scope)?.ptr.cast_mut();
         let added_fields = scope.growth.lent.get() - before;
         let origin = Origin { items, replaced: Vec::new(), added_fields };
-        let origin = scope.park(vec![origin], None).cast();
+        let origin = scope.park(origin).cast();
         Ok(SliceMut { ptr, len, write_back: Some(store::<T>), origin })
     }
 }
@@ -118,11 +118,12 @@ pub unsafe fn lift<T: Value>(raw: &SliceMut, scope: &Scope) -> Result<*mut [T], 
             return Ok(slice::from_raw_parts_mut(raw.ptr.cast(), raw.len));
         }
         let before = scope.growth.others.get();
-        let copy = copy_items(Slice { ptr: raw.ptr, len: raw.len }, scope)?;
+        let views = Slice { ptr: raw.ptr, len: raw.len };
+        let copy = park_items(views, scope, Some((send_back::<T>, *raw)))?;
         if scope.growth.others.get() != before {
             return Err(would_erase("a variant"));
         }
-        Ok(scope.park(copy, Some((send_back::<T>, *raw))))
+        Ok(copy)
     }
 }
 

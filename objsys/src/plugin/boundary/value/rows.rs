@@ -16,7 +16,7 @@ use crate::plugin::boundary::failure::conclude_unit;
 /// The lender's list of rows, and each row as it was lent, with the address of its view.
 struct Origin<T> {
     list: *mut [*mut [T]],
-    lent: Vec<(*mut [T], usize)>,
+    lent: *const [(*mut [T], usize)],
 }
 
 /// # Safety
@@ -27,13 +27,16 @@ pub unsafe fn lend<T: Value>(list: *mut [&mut [T]], scope: &Scope) -> Result<Sli
     unsafe {
         let views = lend_items(&*list, scope)?;
         let rows = (*list).iter().zip(views.items::<SliceMut>());
-        let lent = rows.map(|(row, view)| (pointer_in(row), view.ptr.addr())).collect();
+        let lent = scope.room::<(*mut [T], usize)>(list.len());
+        for (index, (row, view)) in rows.enumerate() {
+            lent.cast::<(*mut [T], usize)>().add(index).write((pointer_in(row), view.ptr.addr()));
+        }
         let origin = Origin { list: list as *mut [*mut [T]], lent };
         Ok(SliceMut {
             ptr: views.ptr.cast_mut(),
             len: views.len,
             write_back: Some(store::<T>),
-            origin: scope.park(vec![origin], None).cast(),
+            origin: scope.park(origin).cast(),
         })
     }
 }
@@ -46,15 +49,16 @@ pub unsafe fn lift<'a, T: Value>(
     scope: &Scope,
 ) -> Result<*mut [&'a mut [T]], Failure> {
     // The first half is for the method to change, and the second records how it began.
-    let mut rows = Vec::<*mut [T]>::with_capacity(2 * raw.len);
-    // SAFETY: the caller's promise. Pointers have no destructors.
-    let rows = unsafe {
-        for view in (Slice { ptr: raw.ptr, len: raw.len }).items() {
-            rows.push(<&mut [T]>::__lift(view, scope)?);
+    let rows = scope.room::<*mut [T]>(2 * raw.len);
+    // SAFETY: the caller's promise. Both halves are filled, with pointers, which have no destructors.
+    unsafe {
+        for (index, view) in (Slice { ptr: raw.ptr, len: raw.len }).items().iter().enumerate() {
+            let row: *mut [T] = <&mut [T]>::__lift(view, scope)?;
+            rows.cast::<*mut [T]>().add(index).write(row);
+            rows.cast::<*mut [T]>().add(raw.len + index).write(row);
         }
-        rows.extend_from_within(..);
-        scope.park(rows, Some((send_back::<T>, *raw)))
-    };
+        scope.adopt(rows, Some((send_back::<T>, *raw)));
+    }
     Ok(ptr::slice_from_raw_parts_mut(rows.cast(), raw.len))
 }
 
@@ -87,8 +91,10 @@ unsafe fn send_back<T: Value>(rows: *mut [()], to: SliceMut) -> Result<(), Failu
 unsafe extern "C" fn store<T: Value>(origin: *mut c_void, views: Slice) -> Outcome {
     conclude_unit(|| {
         // SAFETY: the ABI has the receiver pass `origin`, and views of rows.
-        let (Origin { list, lent }, views) =
-            unsafe { (&*origin.cast::<Origin<T>>(), views.items::<SliceMut>()) };
+        let (list, lent, views) = unsafe {
+            let Origin { list, lent } = &*origin.cast::<Origin<T>>();
+            (list, &**lent, views.items::<SliceMut>())
+        };
         let spans = lent.iter().map(|(row, view)| (*view, row.len()));
         let known = KnownRows::new(spans, size_of::<T::Raw>());
         let row_of = |view: &SliceMut| {

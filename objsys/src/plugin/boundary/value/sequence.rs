@@ -6,7 +6,8 @@ use std::slice;
 use super::converted::Inline;
 use super::record::lift_each;
 use super::{Failure, Lift, Scope, Type, Value, forms};
-use crate::plugin::abi::Slice;
+use crate::plugin::abi::{Slice, SliceMut};
+use crate::plugin::boundary::scope::WriteBack;
 
 /// Views `items` as an array of their raw type: in place if they are plain, else as a copy.
 #[inline]
@@ -17,20 +18,37 @@ pub fn lend_items<T: Value>(items: &[T], scope: &Scope) -> Result<Slice, Failure
 /// Makes an array of the views of `items`, in the scope. The items are [`Inline`], or tuples of such.
 #[inline]
 pub fn lend_each<T: Value>(
-    items: impl Iterator<Item = T>,
+    items: impl ExactSizeIterator<Item = T>,
     scope: &Scope,
 ) -> Result<Slice, Failure> {
-    let mut raws = Vec::<T::Raw>::with_capacity(items.size_hint().0);
-    // SAFETY: each view is written before it is counted. Views are `Copy`, so have no destructors.
-    let raws = unsafe {
-        for item in items {
-            raws.reserve(1);
-            item.__lend_into(scope, raws.spare_capacity_mut()[0].as_mut_ptr())?;
-            raws.set_len(raws.len() + 1);
-        }
-        scope.park(raws, None)
-    };
-    Ok(Slice { ptr: raws.cast(), len: raws.len() })
+    let room = scope.room::<T::Raw>(items.len());
+    let mut len = 0;
+    for item in items.take(room.len()) {
+        // SAFETY: there is room for this view. Views are `Copy`, so they need no dropping.
+        unsafe { item.__lend_into(scope, room.cast::<T::Raw>().add(len))? };
+        len += 1;
+    }
+    Ok(Slice { ptr: room.cast(), len })
+}
+
+/// Copies an array of views into the scope.
+///
+/// # Safety
+///
+/// As for [`copy_items`]. The view outlives the scope, and `write_back` is for these items.
+#[inline]
+pub unsafe fn park_items<T: Value>(
+    raw: Slice,
+    scope: &Scope,
+    write_back: Option<(WriteBack, SliceMut)>,
+) -> Result<*mut [T], Failure> {
+    let items = scope.room::<T>(raw.len);
+    // SAFETY: the caller's promise. Copies borrow only from the view and from earlier parkings.
+    unsafe {
+        lift_each::<T>(raw.items(), scope, items.cast())?;
+        scope.adopt(items, write_back);
+    }
+    Ok(items)
 }
 
 /// # Safety
@@ -65,8 +83,8 @@ unsafe fn copy_boxed<T: Value>(raw: *const c_void, scope: &Scope) -> Result<Box<
 /// As for [`copy_items`], and the view and the scope outlive `'a`.
 #[inline]
 unsafe fn borrow_items<'a, T: Value>(raw: Slice, scope: &Scope) -> Result<&'a [T], Failure> {
-    // SAFETY: the caller's promise. Copies borrow only from the view and from earlier parkings.
-    unsafe { Ok(if T::PLAIN { raw.items() } else { &*scope.park(copy_items(raw, scope)?, None) }) }
+    // SAFETY: the caller's promise.
+    unsafe { Ok(if T::PLAIN { raw.items() } else { &*park_items(raw, scope, None)? }) }
 }
 
 /// # Safety

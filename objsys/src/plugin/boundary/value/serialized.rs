@@ -64,7 +64,7 @@ unsafe impl<T: Serialize + DeserializeOwned + Send + Sync + 'static> Value for S
             Lent::new(&self.0).map_err(|cause| cause.into_failure("cannot encode a value: "))?;
         let view = lent.view();
         // SAFETY: its destructor uses only the host's table, which outlives any call.
-        unsafe { scope.park(vec![lent], None) };
+        unsafe { scope.park(lent) };
         Ok(view)
     }
 

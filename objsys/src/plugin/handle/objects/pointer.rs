@@ -129,7 +129,7 @@ impl<I: Interface + ?Sized> Lent<I> {
     pub fn receive(self, scope: &Scope) -> &mut I::Proxy {
         let proxy = I::Proxy::__new(Forwarder::new(self.handle.clone(), true));
         // SAFETY: a proxy borrows nothing. The scope keeps it in place, and gives it to nobody else.
-        let proxy = unsafe { &mut (*scope.park(vec![proxy], None))[0] };
+        let proxy = unsafe { &mut *scope.park(proxy) };
         proxy.__forwarder_mut().stay_here();
         proxy
     }

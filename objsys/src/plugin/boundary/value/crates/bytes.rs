@@ -41,7 +41,7 @@ unsafe impl Value for Bytes {
         // SAFETY: the vtable is for a `Box<Bytes>`, and a reference's destructor uses only the host.
         let owner = unsafe {
             let owner = known.unwrap_or_else(|| Reference::share(self.clone(), VTABLE));
-            (*scope.park(vec![owner], None))[0].as_ptr()
+            (*scope.park(owner)).as_ptr()
         };
         Ok(RawBytes { data, owner })
     }

@@ -108,7 +108,11 @@ converted! {
         },
     }
     impl[T: Value] HeaderMap<T> as "http::HeaderMap" => Vec<(HeaderName, T)> {
-        lend: |map, scope| lend_each(map.iter().map(|(k, v)| (Inline(k), Inline(v))), scope),
+        lend: |map, scope| {
+            // The map knows its length, which its iterator does not.
+            let mut pairs = map.iter().map(|(k, v)| (Inline(k), Inline(v)));
+            lend_each((0..map.len()).map(|_| pairs.next().expect("one for each value")), scope)
+        },
         lift: |pairs| {
             let mut map = Self::default();
             for (name, value) in pairs {
