@@ -95,7 +95,9 @@ mod shortcut;
 /// ```
 ///
 /// A parameter may have `#[objsys(serde)]` or `#[objsys(as = R)]`, as a [field](macro@Value) may, and
-/// a method may have either inside `#[objsys(returns(..))]`.
+/// a method may have either inside `#[objsys(returns(..))]`. A borrowed parameter with
+/// `#[objsys(unsafe(native))]` crosses by its address. That is sound only if both sides have the
+/// same source for the type and share one heap; the manual's page on types has the whole contract.
 ///
 /// `#[objsys::interface(no_proxy)]` leaves out the [proxy](Handle::proxy), whose impl of the trait can
 /// conflict with a blanket impl.

@@ -50,6 +50,8 @@ pub(crate) struct Image {
     pub(crate) path: PathBuf,
     pub(crate) options: LoadOptions,
     pub(crate) tracking: Tracking,
+    /// Why a user or a holder wants it to stay mapped.
+    pub(crate) reason_to_stay: OnceLock<String>,
     extent: OnceLock<Range<usize>>,
     /// One word, so that closing sees every kind at the same instant. Each release (`AcqRel`) pairs
     /// with the `Acquire` loads in this type, which puts the holder's work before retirement's.
@@ -75,6 +77,7 @@ impl Image {
             path,
             tracking,
             options,
+            reason_to_stay: OnceLock::new(),
             extent: OnceLock::new(),
             holds: AtomicU64::new(0),
             explicit: AtomicUsize::new(0),
@@ -177,6 +180,21 @@ impl Hold {
     /// library, or is already closing it.
     pub fn at(address: *const c_void, kind: HoldKind) -> Option<Self> {
         TABLE.load().as_ref()?.find(address.addr())?.hold(kind)
+    }
+
+    /// Releases the hold, and does as [`Library::keep_mapped`](crate::Library::keep_mapped) does.
+    ///
+    /// ```
+    /// use objsys_loader::{Hold, HoldKind};
+    ///
+    /// extern "C" fn register_for_good(function: extern "C" fn()) {
+    ///     if let Some(hold) = Hold::at(function as _, HoldKind::Explicit) {
+    ///         hold.keep_mapped("it has registered a function for good");
+    ///     }
+    /// }
+    /// ```
+    pub fn keep_mapped(self, reason: impl Into<String>) {
+        self.image.reason_to_stay.get_or_init(|| reason.into());
     }
 
     /// Releases the hold when this thread ends, after its destructors have run.

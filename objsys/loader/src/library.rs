@@ -153,7 +153,7 @@ impl Library {
     /// Keeps the library mapped for good, as when something may still point into it. It retires as
     /// usual up to its `cleanup` hook. Its status then gives the first `reason` that was set.
     pub fn keep_mapped(&self, reason: impl Into<String>) {
-        self.0.retirement.reason_to_stay.get_or_init(|| reason.into());
+        self.0.retirement.image.reason_to_stay.get_or_init(|| reason.into());
     }
 
     /// A way to observe the library that does not keep it in use.

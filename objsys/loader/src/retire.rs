@@ -37,8 +37,6 @@ pub(crate) enum Outcome {
 pub(crate) struct Retirement {
     pub(crate) image: Arc<Image>,
     pub(crate) module: OnceLock<Module>,
-    /// Why a user wants it to stay mapped.
-    pub(crate) reason_to_stay: OnceLock<String>,
     hazards: Vec<Hazard>,
     /// Set with `Release` by the last user, and read with `Acquire` by `has_begun`.
     begun: AtomicBool,
@@ -86,7 +84,6 @@ impl Retirement {
             Self {
                 image: Arc::new(Image::new(path, tracking, options, Box::new(on_release))),
                 module: OnceLock::new(),
-                reason_to_stay: OnceLock::new(),
                 hazards,
                 begun: AtomicBool::new(false),
                 requests: AtomicUsize::new(0),
@@ -199,7 +196,7 @@ impl Retirement {
             return None;
         }
         // Cleaning up may have set a timer.
-        let reason = self.reason_to_stay.get().cloned().or_else(|| self.why_it_may_still_run());
+        let reason = image.reason_to_stay.get().cloned().or_else(|| self.why_it_may_still_run());
         let ready = reason.map_or_else(|| module.is_ready_to_close(image, &self.hazards), Err);
         match ready {
             Ok(true) => {}

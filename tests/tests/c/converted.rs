@@ -1,4 +1,4 @@
-//! Converted and extensible types, as C sees them.
+//! Converted, extensible and native types, as C sees them.
 
 #[allow(dead_code, unused_imports, reason = "only its headers are wanted")]
 #[path = "../../fixtures/types/src/api/mod.rs"]
@@ -10,7 +10,7 @@ use std::net::SocketAddr;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use api::growth::new::{Mixer, Settings};
-use api::standard;
+use api::{native, standard};
 use bytes::Bytes;
 use objsys::{Registry, c_header};
 use objsys_tests::open;
@@ -73,4 +73,10 @@ fn each_has_a_c_type_or_a_reason() {
         assert!(headers.contains(printed), "{printed}");
     }
     assert_compiles(C, &headers);
+
+    let error = c_header::<dyn native::Twins>().unwrap_err().to_string();
+    assert!(
+        error.contains("`&<native type of 8 bytes") && error.contains("has no C type"),
+        "{error}"
+    );
 }

@@ -19,6 +19,7 @@ mod habits;
 mod hoard;
 mod leftovers;
 mod linking;
+mod native;
 mod pool;
 mod process;
 mod support;

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 pub use compare::{Mismatch, NoChoice, StatePlan, choose_class, compare, plan_state};
 pub use read::{ReadError, SECTIONS, escape, interfaces_of, read_interfaces};
-use types::Signature;
+use types::{Signature, Type};
 
 use crate::plugin::abi::describe::MAX_INTERFACES;
 
@@ -96,6 +96,13 @@ impl Interfaces {
 
     pub fn nested(&self) -> &[Interface] {
         &self.0[1..]
+    }
+
+    /// Whether any method has a parameter that crosses by its address.
+    pub fn has_native_types(&self) -> bool {
+        let methods = self.0.iter().flat_map(|interface| &interface.methods);
+        let mut parts = methods.flat_map(|it| &it.signature.params).flat_map(Type::parts);
+        parts.any(|part| matches!(part, Type::Native(_)))
     }
 }
 

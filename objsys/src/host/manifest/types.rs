@@ -55,7 +55,7 @@ pub struct Native {
     size: u64,
     align: u64,
     needs_drop: bool,
-    pub unload: bool,
+    unload: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

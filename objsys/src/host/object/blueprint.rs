@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use std::sync::{Arc, Mutex};
 
 use super::adaptor::Chain;
+use super::native;
 use crate::host::events::Origin;
 use crate::host::loader::Library;
 use crate::host::manifest::{self, Interfaces, Mismatch, State};
@@ -121,7 +122,10 @@ impl Code {
         manifest::compare(expected, &self.interfaces)?;
         let entries = interface.methods.iter().map(|method| {
             // SAFETY: promised to `new`.
-            let function = unsafe { (*self.functions.vtable).find(method.key) };
+            let function = unsafe {
+                native::check_types(method, &*self.functions.vtable)?;
+                (*self.functions.vtable).find(method.key)
+            };
             if function.is_some() || method.fallback.is_some() {
                 return Ok(function);
             }

@@ -13,6 +13,7 @@ mod inside;
 mod interposed;
 mod interposer;
 mod lifetime;
+mod native;
 mod ops;
 mod policy;
 mod record;

@@ -9,6 +9,7 @@ use crate::host::{cpus, logging};
 use crate::plugin::abi::{self, Handle, Host, Object, Slice};
 use crate::plugin::boundary::codec::twin;
 use crate::plugin::boundary::shared::{self, Maker};
+use crate::plugin::boundary::value::native::{self, Natives};
 use crate::plugin::cpu;
 
 pub static HOST: Host =
@@ -66,6 +67,16 @@ unsafe extern "C" fn release_at_thread_exit(hold: *mut c_void) {
     }
 }
 
+static NATIVES: Natives = Natives { size: size_of::<Natives>(), keep_mapped };
+
+unsafe extern "C" fn keep_mapped(address: *const c_void, name: Slice) {
+    if let Some(hold) = loader::hold(address, HoldKind::Explicit) {
+        // SAFETY: the ABI lends the name for the call.
+        let name = unsafe { name.to_text() };
+        hold.keep_mapped(format!("it may have left pointers to its code in a native `{name}`"));
+    }
+}
+
 unsafe extern "C" fn extension(name: Slice) -> *const c_void {
     // SAFETY: the ABI lends the name for the call.
     match str::from_utf8(unsafe { name.items() }) {
@@ -74,6 +85,7 @@ unsafe extern "C" fn extension(name: Slice) -> *const c_void {
         Ok(cpu::NAME) => ptr::from_ref(&cpus::TABLE).cast(),
         Ok(abi::codec::TWINS) => ptr::from_ref(&twin::TABLE).cast(),
         Ok(abi::store::NAME) => ptr::from_ref(&crate::host::store::TABLE).cast(),
+        Ok(native::NAME) => ptr::from_ref(&NATIVES).cast(),
         _ => ptr::null(),
     }
 }

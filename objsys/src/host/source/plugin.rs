@@ -84,10 +84,13 @@ impl Plugin {
     ) -> Result<Self, OpenError> {
         let _span = tracing::debug_span!("open", path = %path.display()).entered();
         let manifest = read_manifest(path, &snapshot)?;
+        // What such a plugin allocates may end up in its caller's value, which will free it.
+        let shares_heap = manifest.classes.iter().any(|it| it.interfaces.has_native_types());
         let options = LoadOptions {
             thread_bound_locals: options.load.thread_bound_locals || manifest.thread_bound_locals,
             joins_own_threads: options.load.joins_own_threads || manifest.joins_own_threads,
-            free_leftovers: options.load.free_leftovers || manifest.free_leftovers,
+            free_leftovers: (options.load.free_leftovers || manifest.free_leftovers)
+                && !shares_heap,
             ..options.load.clone()
         };
         // SAFETY: the caller trusts the plugin, and so that it follows the ABI that it declares.

@@ -6,6 +6,7 @@ mod attributes;
 mod borrows;
 mod crates;
 mod growth;
+mod native;
 mod random;
 mod sizes;
 mod standard;

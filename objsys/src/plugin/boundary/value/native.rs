@@ -9,11 +9,15 @@ use std::ffi::c_void;
 use std::hash::{Hash, Hasher};
 use std::marker::PhantomData;
 use std::ptr;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Acquire, Release};
 
 use super::adapter::Transparent;
 use super::mutable::pointer_in;
 use super::{Failure, Lift, Scope, Type, Value, forms};
-use crate::plugin::abi::{Outcome, Reply, shape};
+use crate::plugin::abi::table::Table;
+use crate::plugin::abi::{Outcome, Reply, Slice, shape};
+use crate::plugin::boundary::link;
 
 /// What `#[objsys(unsafe(native))]` puts around a borrow. `Id` is the borrowed type, with every
 /// lifetime `'static`.
@@ -57,6 +61,7 @@ macro_rules! native {
 
             #[inline(always)]
             fn __lend(&self, _: &Scope) -> Result<RawNative, Failure> {
+                stay_mapped::<Id, UNLOAD>();
                 Ok(RawNative { address: $address(&self.0).cast(), identity: identity::<Id>() })
             }
 
@@ -65,6 +70,7 @@ macro_rules! native {
                 if raw.identity != identity::<Id>() {
                     return Err(another_type(std::any::type_name::<Id>()));
                 }
+                stay_mapped::<Id, UNLOAD>();
                 // SAFETY: the caller's promise about the view. A reference is laid out as a pointer.
                 Ok(Self(unsafe { (&raw const raw.address).cast::<$borrow>().read() }, PhantomData))
             }
@@ -80,6 +86,51 @@ macro_rules! native {
 
 native!(&'a T as NATIVE_REF, |borrow: &&T| ptr::from_ref::<T>(*borrow).cast_mut());
 native!(&'a mut T as NATIVE_MUT, pointer_in::<T>);
+
+/// The name of the host's extension for native types.
+pub const NAME: &str = "objsys.native";
+
+/// The host's extension for native types.
+#[repr(C)]
+pub struct Natives {
+    pub size: usize,
+    /// Keeps the library that contains `address` mapped for good, for the type with this name.
+    pub keep_mapped: unsafe extern "C" fn(address: *const c_void, name: Slice),
+}
+
+// SAFETY: it is `repr(C)`, and begins with its size. All of its fields are required.
+unsafe impl Table for Natives {
+    const REQUIRED: usize = 2 * size_of::<usize>();
+}
+
+/// Keeps this image mapped, since the other side may now get pointers to its code or its statics.
+///
+/// A manifest could not say this. It lacks the interfaces that a plugin looks up, and so those of
+/// the objects that it passes to them.
+#[inline(always)]
+fn stay_mapped<Id, const UNLOAD: bool>() {
+    static IS_KEPT: AtomicBool = AtomicBool::new(false);
+
+    #[cold]
+    fn keep(name: &str) {
+        let address = (&raw const IS_KEPT).cast();
+        // SAFETY: this is the name of that table, and the type's name is lent for the call.
+        unsafe {
+            match (link::extension::<Natives>(NAME), link::host()) {
+                (Some(table), _) => (table.keep_mapped)(address, Slice::new(name.as_bytes())),
+                // An older host can be given no reason, so it gets a hold that is never released.
+                (None, Some(host)) => _ = (host.hold)(address),
+                (None, None) => return,
+            }
+        }
+        // Pairs with the load below, so that no thread goes on before the host knows.
+        IS_KEPT.store(true, Release);
+    }
+
+    if !UNLOAD && link::host().is_some() && !IS_KEPT.load(Acquire) {
+        keep(std::any::type_name::<Id>());
+    }
+}
 
 /// Why two builds of one source may disagree on a type, and the cure.
 pub const BUILD_TOGETHER: &str = "it is another type, or its crate was built with another version, \
