@@ -92,7 +92,8 @@ pub unsafe fn receive<R: Owned>(call: impl FnOnce(*mut Reply) -> Outcome) -> Res
         // SAFETY: the caller's promise, by which the word begins with an `R::Raw`.
         return unsafe {
             let word = accept(call(ptr::null_mut()))?;
-            R::lift(&*(&raw const word).cast(), &Scope::default())
+            // A conversion of the user's may panic. For a scalar, the `catch` compiles away.
+            catch(|| R::lift(&*(&raw const word).cast(), &Scope::default()))
         };
     }
     let mut inbox = Inbox::<R> { reply: Reply { deliver: deliver::<R> }, result: None };

@@ -44,3 +44,31 @@ fn parameters_and_results_keep_their_plain_types() {
         assert_eq!(it.warm(Kelvin(2.0)), Ok(Kelvin(3.0)));
     });
 }
+
+#[test]
+fn a_panic_in_the_conversion_of_a_small_result_fails_its_call() {
+    #[derive(Debug, objsys::Value)]
+    #[objsys(as = u8)]
+    struct Mode;
+    impl From<&Mode> for u8 {
+        fn from(_: &Mode) -> u8 {
+            3
+        }
+    }
+    impl From<u8> for Mode {
+        fn from(number: u8) -> Self {
+            panic!("there is no mode {number}")
+        }
+    }
+    #[objsys::interface]
+    trait Switch {
+        fn mode(&self) -> Mode;
+    }
+    impl Switch for Mode {
+        fn mode(&self) -> Mode {
+            Self
+        }
+    }
+    let error = objsys::Handle::<dyn Switch>::new(Mode).mode().unwrap_err();
+    assert!(error.to_string().contains("there is no mode 3"), "{error}");
+}
