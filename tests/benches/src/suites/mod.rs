@@ -7,6 +7,7 @@ mod grace;
 mod kinds;
 mod leftovers;
 mod methods;
+mod peers;
 mod redis;
 mod routes;
 mod server;
@@ -32,6 +33,7 @@ pub const ALL: &[Suite] = &[
     call::SUITE,
     kinds::SUITE,
     values::SUITE,
+    peers::SUITE,
     methods::SUITE,
     swaps::SUITE,
     busy::SUITE,
