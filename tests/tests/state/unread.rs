@@ -97,7 +97,7 @@ fn aliases_empty_fields_and_a_new_order_are_not_taken_for_losses() {
     assert_eq!(unread::<User>(user.clone()), [""; 0]);
     assert_eq!(unread::<Flat<User>>(user), [""; 0]);
 
-    let user = |n: u32| User { name: n.to_string(), age: (n % 2 == 0).then_some(1) };
+    let user = |n: u32| User { name: n.to_string(), age: n.is_multiple_of(2).then_some(1) };
     let (set, map) = ((0..100).map(user).collect(), (0..100).map(|n| (n, user(n))).collect());
     assert_eq!(unread::<Tagged>(Tagged::Many { set, map }), [""; 0]);
 }

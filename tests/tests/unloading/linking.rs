@@ -162,9 +162,8 @@ fn a_library_of_the_hosts_counts_even_if_it_is_not_linked() {
         let (folder, _) = with_runner(&[]);
         let runner = std::ffi::CString::new(folder.path("librunner.so").to_str().unwrap()).unwrap();
         // SAFETY: it is the test's own library.
-        assert!(
-            !unsafe { libc::dlopen(runner.as_ptr(), libc::RTLD_NOW | libc::RTLD_GLOBAL) }.is_null()
-        );
+        let opened = unsafe { libc::dlopen(runner.as_ptr(), libc::RTLD_NOW | libc::RTLD_GLOBAL) };
+        assert!(!opened.is_null());
         let source = "void run(long, long); long answer(long n) { run(n, n); return 0; }";
         let (registry, _) = consult(adopt(&folder.build("loose.so", source, &[])));
         assert!(reason_to_stay(&registry).contains("librunner.so, whose threads"));

@@ -1,7 +1,7 @@
 //! Exclusive borrows. Plain data is lent in place. Anything else is copied, and written back.
 
 use std::ffi::c_void;
-use std::{ptr, slice};
+use std::ptr;
 
 use super::rules::check_argument;
 use super::sequence::{copy_items, lend_items, park_items};
@@ -115,7 +115,7 @@ pub unsafe fn lift<T: Value>(raw: &SliceMut, scope: &Scope) -> Result<*mut [T], 
     // SAFETY: the caller's promise.
     unsafe {
         if T::PLAIN && raw.write_back.is_none() {
-            return Ok(slice::from_raw_parts_mut(raw.ptr.cast(), raw.len));
+            return Ok(ptr::slice_from_raw_parts_mut(raw.ptr.cast(), raw.len));
         }
         let before = scope.growth.others.get();
         let views = Slice { ptr: raw.ptr, len: raw.len };
