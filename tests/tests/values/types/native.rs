@@ -5,12 +5,12 @@ use std::cell::Cell;
 use std::fs;
 
 use objsys::Registry;
-use objsys_tests::{PATIENCE, open};
+use objsys_tests::{PATIENCE, looks_retired, open};
 use physics::Physics;
 
 use super::api::native::{Canvas, Nursery, Twin, Twins};
 use super::{assert_fails, property, with_plugin};
-use crate::support::{finish, image_of, is_mapped};
+use crate::support::{finish, image_of};
 
 #[test]
 fn only_the_address_crosses_and_the_plugin_may_unload() {
@@ -26,7 +26,7 @@ fn only_the_address_crosses_and_the_plugin_may_unload() {
         assert_eq!(total, 2);
 
         registry.unload("it").unwrap().wait(PATIENCE).unwrap();
-        assert!(!is_mapped(image));
+        assert!(looks_retired(image));
     });
 }
 
