@@ -12,7 +12,7 @@ use super::{Failure, Scope, Type};
 use crate::plugin::abi::shape::{Body, Definition};
 use crate::plugin::abi::{Slice, describe};
 
-/// The list, in the mirror of a `T`. Its items are [`RawMember`]s.
+/// The list, in the mirror of a `T`. Its items are `RawMember`s.
 #[repr(transparent)]
 pub struct RawAdded<T>(Slice, PhantomData<fn() -> T>);
 
