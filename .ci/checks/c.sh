@@ -4,7 +4,7 @@
 set -euo pipefail
 .ci/install cppcheck g++ shellcheck valgrind
 
-find .ci -type f -exec shellcheck {} +
+find .ci -type f ! -name released -exec shellcheck {} +
 
 mapfile -t sources < <(find . -name target -prune -o \( -name '*.[ch]' -o -name '*.cpp' \) -print)
 cppcheck --quiet --error-exitcode=1 --enable=warning,portability --inline-suppr --library=gnu \

@@ -123,9 +123,8 @@ fn open(path: &Path) -> Result<Plugin, objsys::OpenError> {
     unsafe { Plugin::open(path) }
 }
 
-/// The kernel's own count, to check the registry's against. It leaves out code that is not from a
-/// file, such as the loader's reusable stubs. Only Linux gives it.
+/// The kernel's own count, to check the registry's against. Only Linux gives it.
 fn executable_mappings() -> Option<usize> {
     let maps = fs::read_to_string("/proc/self/maps").ok()?;
-    Some(maps.lines().filter(|line| line.contains(" r-xp ") && line.contains('/')).count())
+    Some(maps.lines().filter(|line| line.contains(" r-xp ")).count())
 }

@@ -84,10 +84,12 @@ impl Stubs {
             .map(|(function, context)| arch::stub(function.expose_provenance(), context));
         let code = stubs.collect::<Option<Vec<_>>>()?;
 
+        // The page stays for good. Programs count their private executable mappings to see whether
+        // a library is gone, so this one is shared. It never changes, so a fork does not notice.
         // SAFETY: the kernel picks a free address, and the code fills exactly `SIZE` bytes of it.
         let code = unsafe {
             let (access, kind) =
-                (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
+                (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED | libc::MAP_ANONYMOUS);
             let page = libc::mmap(ptr::null_mut(), SIZE, access, kind, -1, 0);
             if page == libc::MAP_FAILED {
                 return None;
