@@ -1,4 +1,4 @@
-//! The command, as a user runs it. `.ci/checks/packaging.sh` builds and runs what `new` makes.
+//! The command, as a user runs it. `.ci/slow/packaging.sh` builds and runs what `new` makes.
 
 mod examine;
 mod new;

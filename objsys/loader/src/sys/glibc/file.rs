@@ -41,7 +41,17 @@ fn anonymous(label: &Path, size: u64) -> io::Result<File> {
 
 fn add_seals(file: &File, seals: c_int) -> io::Result<()> {
     // SAFETY: `F_ADD_SEALS` takes an integer and touches no memory.
-    check(unsafe { libc::fcntl(file.as_raw_fd(), libc::F_ADD_SEALS, seals) }).map(drop)
+    let add =
+        |seals: c_int| check(unsafe { libc::fcntl(file.as_raw_fd(), libc::F_ADD_SEALS, seals) });
+    match add(seals) {
+        // The kernel refuses `F_SEAL_WRITE` while it is using a page itself, as in reclaim. This
+        // file has no writable mapping, so the seal that does not look at its pages is as good.
+        Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
+            add(seals & !libc::F_SEAL_WRITE | libc::F_SEAL_FUTURE_WRITE)
+        }
+        result => result,
+    }
+    .map(drop)
 }
 
 /// An [`anonymous`] file, readable as a slice.
