@@ -7,7 +7,6 @@ mod serving;
 
 use std::io::{Read, Write};
 use std::net::{Ipv4Addr, TcpStream};
-use std::path::Path;
 use std::process::Command;
 use std::sync::Arc;
 use std::thread;
@@ -15,7 +14,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use keyspace::{Commands, Response};
-use objsys::{Handle, Registry};
+use objsys::{Handle, Plugin, Registry};
 use tokio::net::TcpListener;
 use tokio::runtime;
 
@@ -59,17 +58,17 @@ fn benchmark(port: u16, load: &str) -> Result<[f64; 2]> {
     Ok([column("rps")?, 1e6 * column("p99_latency_ms")?])
 }
 
-/// Runs `work` on another thread. With a `build`, this one opens it afresh and swaps it in at once,
-/// and then at each interval.
+/// Runs `work` on another thread. With a `build`, this one swaps what that returns in at once, and
+/// then at each interval.
 fn while_swapping<T: Send>(
     registry: &Registry,
-    build: Option<&Path>,
+    build: Option<&dyn Fn() -> Result<Plugin>>,
     work: impl FnOnce() -> Result<T> + Send,
 ) -> Result<T> {
     thread::scope(|scope| {
         let (work, mut next) = (scope.spawn(work), Instant::now());
         while let Some(build) = build.filter(|_| !work.is_finished()) {
-            registry.swap("db", workload::open(build)?)?;
+            registry.swap("db", build()?)?;
             next += BETWEEN_SWAPS;
             thread::sleep(next.saturating_duration_since(Instant::now()));
         }
@@ -96,14 +95,16 @@ fn run(report: &mut Report) -> Result<()> {
     blocked.set_read_timeout(Some(Duration::from_secs(30)))?;
     blocked.write_all(b"BLPOP jobs 0\r\n")?;
 
-    // For each load: without and with swaps, the results of all runs.
-    let mut results = LOADS.map(|_| [Vec::new(), Vec::new()]);
+    let open = workload::open(&build)?;
+    let builds: [Option<&dyn Fn() -> Result<Plugin>>; 3] =
+        [None, Some(&|| workload::open(&build)), Some(&|| Ok(open.clone()))];
+    // For each load and each of those, the results of all runs.
+    let mut results = LOADS.map(|_| builds.map(|_| Vec::new()));
     for round in 0..ROUNDS {
         for (load, results) in LOADS.iter().zip(&mut results) {
-            for side in [round % 2, 1 - round % 2] {
-                let build = (side == 1).then_some(build.as_path());
+            for side in (0..builds.len()).map(|turn| (round + turn) % builds.len()) {
                 let work = || benchmark(address.port(), load);
-                results[side].push(while_swapping(&registry, build, work)?);
+                results[side].push(while_swapping(&registry, builds[side], work)?);
             }
         }
     }
@@ -113,31 +114,33 @@ fn run(report: &mut Report) -> Result<()> {
     report.text(&format!(
         "The `redis` example on one thread, with 5,000,000 keys and a client that is blocked in \
          `BLPOP` throughout. `redis-benchmark` has the other CPU, and 50 connections over loopback. \
-         In every other run of {REQUESTS} requests, the plugin's file is opened afresh and swapped \
-         in ten times a second, on either CPU: {swaps} swaps in all. Each figure is \
+         Runs of {REQUESTS} requests take turns: with no swaps, with ten a second that each open the \
+         plugin's file afresh, and with ten a second to a plugin that is already open. The swaps run \
+         on either CPU, and there are {swaps} in all. Each figure is \
          `redis-benchmark`'s, as the median of {ROUNDS} runs with their range."
     ));
     let (mut rows, mut targets) = (Vec::new(), Vec::new());
     for (load, results) in LOADS.iter().zip(results) {
         let name = load.split(' ').next().unwrap_or(load);
-        let [quiet, swapped] = results
+        let [quiet, opened, kept] = results
             .map(|runs| [0, 1].map(|column| Runs::from_iter(runs.iter().map(|run| run[column]))));
-        for (swaps, [rate, tail]) in [("none", &quiet), ("ten a second", &swapped)] {
+        let swapped = [("opened for each", &opened), ("already open", &kept)];
+        for (swaps, [rate, tail]) in [("none", &quiet)].iter().chain(&swapped) {
             let rate = rate.show(|rate| format!("{rate:.0}"));
-            rows.push(vec![format!("`{name}`"), swaps.into(), rate, tail.show(duration)]);
+            rows.push(vec![format!("`{name}`"), (*swaps).into(), rate, tail.show(duration)]);
         }
-        let times = |column: usize| swapped[column].median() / quiet[column].median();
-        targets.push((format!("`{name}`: throughput with swaps"), times(0), Target::AtLeast(0.95)));
-        targets.push((
-            format!("`{name}`: 99th percentile with swaps"),
-            times(1),
-            Target::AtMost(1.5),
-        ));
+        for (swaps, runs) in swapped {
+            let times = |column: usize| runs[column].median() / quiet[column].median();
+            let what = |figure| format!("`{name}`, plugin {swaps}: {figure}");
+            targets.push((what("throughput"), times(0), Target::AtLeast(0.95)));
+            targets.push((what("99th percentile"), times(1), Target::AtMost(1.5)));
+        }
     }
     report.table(&["Command", "Swaps", "Requests a second", "99th percentile"], &rows);
     report.targets(targets);
 
-    let (sent, hits) = (2 * ROUNDS as u64 * REQUESTS, ask(&commands, &["INCRBY", "hits", "0"])?);
+    let (sent, hits) =
+        ((builds.len() * ROUNDS) as u64 * REQUESTS, ask(&commands, &["INCRBY", "hits", "0"])?);
     ensure!(hits == format!(":{sent}\r\n"), "{sent} increments came to {hits}");
     ensure!(ask(&commands, &["DBSIZE"])? == format!(":{}\r\n", KEYS + 1), "keys were lost");
     ask(&commands, &["RPUSH", "jobs", "done"])?;
