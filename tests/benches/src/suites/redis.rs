@@ -80,14 +80,19 @@ fn run(report: &mut Report) -> Result<()> {
     let (registry, build) = (Arc::new(Registry::new()), plugin_builder::rust("keyspace-commands"));
     serving::register_pushes(&registry)?;
     let commands = registry.load::<dyn Commands>("db", workload::open(&build)?)?;
-    for index in 0..KEYS {
-        ensure!(ask(&commands, &["SET", &format!("key:{index:012}"), "old"])? == "+OK\r\n");
-    }
     let runtime = runtime::Builder::new_multi_thread()
         .worker_threads(1)
         .on_thread_start(|| sys::pin(0))
         .enable_all()
         .build()?;
+    // The keys are made on the server's thread, as a client's are, and so lie in that thread's heap.
+    let filler = commands.clone();
+    runtime.block_on(runtime.spawn(async move {
+        (0..KEYS).try_for_each(|index| {
+            ensure!(ask(&filler, &["SET", &format!("key:{index:012}"), "old"])? == "+OK\r\n");
+            Ok(())
+        })
+    }))??;
     let listener = runtime.block_on(TcpListener::bind((Ipv4Addr::LOCALHOST, 0)))?;
     let address = listener.local_addr()?;
     runtime.spawn(serving::serve(listener, registry.clone(), commands.clone()));
