@@ -92,7 +92,7 @@ fn a_plugin_that_opts_in_leaves_nothing() {
     }
     isolated(|| {
         let path = hoarder("free-leftovers");
-        let level = || (descriptors(), mappings().iter().filter(|it| it.contains('/')).count());
+        let level = || (descriptors(), mapped_files());
         drop(cycle(&path, 1, work));
         let (before, heap_before) = (level(), heap());
         assert_eq!(cycle(&path, 4, work).status().left_behind, []);

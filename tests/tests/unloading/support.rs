@@ -96,6 +96,11 @@ pub fn mappings() -> Vec<String> {
     list.lines().map(str::to_owned).collect()
 }
 
+/// The number of mappings of files. The kernel lists shared anonymous memory as `/dev/zero`.
+pub fn mapped_files() -> usize {
+    mappings().iter().filter(|line| line.contains('/') && !line.contains("/dev/zero")).count()
+}
+
 /// The number of private copies that have code mapped.
 pub fn mapped_libraries() -> usize {
     mappings().iter().filter(|line| line.contains("/memfd:") && line.contains("r-xp")).count()

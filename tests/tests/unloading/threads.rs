@@ -70,7 +70,7 @@ fn keys_descriptors_and_mappings_stay_level_over_2000_swaps() {
             }
             eventually("one version is left", || registry.status().retired.is_empty());
             // The stacks and heaps of reclaimer threads come and go, and have no name.
-            let named = mappings().iter().filter(|line| line.contains('/')).count();
+            let named = mapped_files();
             (free_keys(), descriptors(), named)
         };
         assert_eq!(level_after(10), level_after(2000));

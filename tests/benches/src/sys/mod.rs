@@ -127,7 +127,8 @@ impl Resources {
         let resident =
             field("/proc/self/status", "VmRSS").context("the kernel gives no resident size")?;
         let maps = fs::read_to_string("/proc/self/maps")?;
-        let file_mappings = maps.lines().filter(|line| line.contains('/')).count();
+        let file_mappings =
+            maps.lines().filter(|line| line.contains('/') && !line.contains("/dev/zero")).count();
         Ok(Self {
             file_mappings,
             anonymous_mappings: maps.lines().count() - file_mappings,
