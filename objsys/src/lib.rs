@@ -42,6 +42,8 @@
 
 // Each module that needs `unsafe` says so where it is declared.
 #![deny(unsafe_code)]
+// On docs.rs, each item shows the features that it needs.
+#![cfg_attr(docsrs, feature(doc_cfg))]
 
 // The derive names this crate so, and this crate uses the derive.
 extern crate self as objsys;
