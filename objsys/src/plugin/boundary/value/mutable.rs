@@ -79,7 +79,7 @@ unsafe impl<T: Value> Value for &mut T {
 unsafe impl<'a, 'call: 'a, T: Lift<'call>> Lift<'call> for &'a mut T {}
 
 /// A lender's slice that has to be written back.
-struct Origin<T> {
+struct LentSlice<T> {
     items: *mut [T],
     /// The views point into the first items, and a call that restarts reads them again.
     replaced: Vec<Vec<T>>,
@@ -101,7 +101,7 @@ pub unsafe fn lend<T: Value>(items: *mut [T], scope: &Scope) -> Result<SliceMut,
         let before = scope.growth.lent.get();
         let ptr = lend_items(&*items, scope)?.ptr.cast_mut();
         let added_fields = scope.growth.lent.get() - before;
-        let origin = Origin { items, replaced: Vec::new(), added_fields };
+        let origin = LentSlice { items, replaced: Vec::new(), added_fields };
         let origin = scope.park(origin).cast();
         Ok(SliceMut { ptr, len, write_back: Some(store::<T>), origin })
     }
@@ -162,7 +162,7 @@ unsafe extern "C" fn store<T: Value>(origin: *mut c_void, items: Slice) -> Outco
         unsafe {
             let scope = Scope::checking_utf8(true);
             let mut changed = copy_items::<T>(items, &scope)?;
-            let origin = &mut *origin.cast::<Origin<T>>();
+            let origin = &mut *origin.cast::<LentSlice<T>>();
             // Of several items, the receiver may have moved any to another's place.
             let mut keep_unsent = || match (&mut changed[..], &mut *origin.items) {
                 ([new], [old]) => new.__keep_unsent(old, &*items.ptr.cast()),

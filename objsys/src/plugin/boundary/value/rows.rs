@@ -14,7 +14,7 @@ use crate::plugin::abi::{Outcome, Slice, SliceMut};
 use crate::plugin::boundary::failure::conclude_unit;
 
 /// The lender's list of rows, and each row as it was lent, with the address of its view.
-struct Origin<T> {
+struct LentRows<T> {
     list: *mut [*mut [T]],
     lent: *const [(*mut [T], usize)],
 }
@@ -31,7 +31,7 @@ pub unsafe fn lend<T: Value>(list: *mut [&mut [T]], scope: &Scope) -> Result<Sli
         for (index, (row, view)) in rows.enumerate() {
             lent.cast::<(*mut [T], usize)>().add(index).write((pointer_in(row), view.ptr.addr()));
         }
-        let origin = Origin { list: list as *mut [*mut [T]], lent };
+        let origin = LentRows { list: list as *mut [*mut [T]], lent };
         Ok(SliceMut {
             ptr: views.ptr.cast_mut(),
             len: views.len,
@@ -92,7 +92,7 @@ unsafe extern "C" fn store<T: Value>(origin: *mut c_void, views: Slice) -> Outco
     conclude_unit(|| {
         // SAFETY: the ABI has the receiver pass `origin`, and views of rows.
         let (list, lent, views) = unsafe {
-            let Origin { list, lent } = &*origin.cast::<Origin<T>>();
+            let LentRows { list, lent } = &*origin.cast::<LentRows<T>>();
             (list, &**lent, views.items::<SliceMut>())
         };
         let spans = lent.iter().map(|(row, view)| (*view, row.len()));
