@@ -1,5 +1,5 @@
-//! K42's own example: a shared counter is swapped for a clustered one and back, while every CPU
-//! adds to it.
+//! The classic example from the K42 operating system. While every CPU adds to a shared counter, the
+//! counter is swapped for a clustered one, with a part for each CPU, and then back again.
 
 use std::error::Error;
 use std::sync::atomic::AtomicBool;

@@ -1,5 +1,5 @@
-//! A game loop that lends a world of a million entities to its physics, and swaps that physics
-//! between two frames. Only the world's address crosses.
+//! A game loop that lends a world of a million entities to a physics plugin, and swaps that plugin
+//! between two frames. Only the world's address is passed, so nothing is copied.
 
 use std::error::Error;
 use std::time::Instant;
@@ -24,8 +24,8 @@ fn play(world: &mut World) -> Result<(), Box<dyn Error>> {
     let physics = registry.load::<dyn Physics>("physics", open()?.class("Clay")?)?;
     play_one_second("Clay", &physics, world)?;
 
-    // Each open is a new copy of the library, as a rebuilt file would be. The world stays where it
-    // is, and the first copy's caption goes on working.
+    // Each open loads a new copy of the library, just as it would for a rebuilt file. The world is
+    // not moved, and the caption that the first copy added keeps working.
     registry.swap("physics", open()?.class("Rubber")?)?;
     play_one_second("Rubber", &physics, world)?;
 

@@ -1,4 +1,4 @@
-//! Threads that call a counter until it is unloaded, and keep their own accounts.
+//! Threads that call a counter until it is unloaded, and count their own calls.
 
 use std::error::Error;
 use std::thread::{self, JoinHandle};
@@ -7,12 +7,12 @@ use std::time::{Duration, Instant};
 use counter::Counter;
 use objsys::{CallError, Handle};
 
-/// The clock costs more than a call, so it is read once for this many.
+/// Reading the clock costs more than a call, so it is read only once for this many calls.
 const BATCH: usize = 64;
 
 pub struct Load(Vec<JoinHandle<Result<Calls, CallError>>>);
 
-/// What callers saw. Each call added 1, and was told the plugin's new total.
+/// What the callers saw. Each call added 1, and got the plugin's new total back.
 #[derive(Default)]
 pub struct Calls {
     pub made: u64,
@@ -46,7 +46,8 @@ impl Calls {
         i128::from(self.made) - i128::from(self.highest)
     }
 
-    /// The totals must add up as 1, 2, … do. Then a lost call cannot hide behind a repeated one.
+    /// Whether the totals that the callers got add up to the sum of 1, 2, 3 and so on. A lost call
+    /// and a repeated call could cancel out in the last total, so the sum is checked too.
     pub fn each_counted_once(&self) -> bool {
         let made = u128::from(self.made);
         self.lost() == 0 && self.sum_of_totals == made * (made + 1) / 2

@@ -18,7 +18,7 @@ pub const BLOCK: usize = 2048;
 pub trait Effect {
     /// How many channels come out.
     fn channels(&self) -> u16;
-    /// Takes up to [`BLOCK`] interleaved frames, and gives as many.
+    /// Takes up to [`BLOCK`] interleaved frames, and returns the same number of frames.
     fn process(&self, input: &[f32]) -> Vec<f32>;
 }
 
@@ -66,19 +66,22 @@ struct Descriptor {
 }
 
 const IN_PLACE_BROKEN: c_int = 2;
-// A port's kind is one of the first two, and one of the last two.
+// A port's kind is `INPUT` or `OUTPUT`, combined with `CONTROL` or `AUDIO`.
 const INPUT: c_int = 1;
 const OUTPUT: c_int = 2;
 const CONTROL: c_int = 4;
 const AUDIO: c_int = 8;
 
 struct Instance {
-    /// Valid only while the library is mapped, as it is for as long as the instance lives.
+    /// It is not really `'static`. It is valid while the library is mapped, and the library stays
+    /// mapped for as long as the instance lives.
     descriptor: &'static Descriptor,
     handle: *mut c_void,
-    /// What the ports are connected to. The effect writes to it, hence the cells.
+    /// The buffers that the ports are connected to. They are cells because the effect writes to
+    /// them.
     buffers: Vec<Vec<Cell<f32>>>,
-    /// The first buffers take the channels that come in, and these hold those that go out.
+    /// The first `inputs` buffers are the input channels, and the buffers in `outputs` are the
+    /// output channels.
     inputs: usize,
     outputs: std::ops::Range<usize>,
 }

@@ -59,7 +59,8 @@ fn main() -> Result<()> {
     let mut writer = WavWriter::create(&it.output, format)
         .with_context(|| format!("cannot write {}", it.output.display()))?;
     for (index, block) in samples.chunks(BLOCK * usize::from(spec.channels)).enumerate() {
-        // Any thread could do this, at any moment. Here it falls on a known block.
+        // Any thread could swap the effect at any moment. This loop does it, so that the swap comes
+        // before a known block.
         if let Some((_, class)) = next.take_if(|(frame, _)| index * BLOCK >= *frame) {
             registry.swap_with("effect", class, &same_channels)?;
             println!("swapped at frame {}", index * BLOCK);

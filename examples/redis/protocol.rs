@@ -11,7 +11,7 @@ pub enum NoRequest {
     Invalid(&'static str),
 }
 
-/// Takes one request from the front of `input`. After an error, `input` is as it was.
+/// Takes one request from the front of `input`. After an error, `input` is unchanged.
 pub fn take_request<'a>(input: &mut &'a [u8]) -> Result<Vec<&'a [u8]>, NoRequest> {
     let mut rest = *input;
     let first = take_line(&mut rest)?;

@@ -1,4 +1,4 @@
-//! From connections to the plugin's commands and back.
+//! Reads requests from connections, passes them to the plugin's commands, and writes the replies.
 
 use std::fmt::Display;
 use std::io;
@@ -64,7 +64,8 @@ struct Connection {
 impl Connection {
     async fn run(mut self) -> io::Result<()> {
         self.stream.set_nodelay(true)?;
-        // `later` is what arrives while a request in `input` is waiting.
+        // `later` collects the bytes that arrive while a request in `input` is waiting for its
+        // reply.
         let (mut input, mut later) = (Vec::with_capacity(BUFFER), Vec::new());
         loop {
             let mut rest = &input[..];
@@ -108,7 +109,9 @@ impl Connection {
         if self.output.len() > BUFFER { self.flush().await } else { Ok(()) }
     }
 
-    /// Goes on reading meanwhile, so that no item is popped for a client that has gone.
+    /// Waits for the reply to a blocking command. It keeps reading from the connection meanwhile,
+    /// to notice if the client goes away. Otherwise an item could be popped for a client that is
+    /// gone.
     async fn wait(
         &mut self,
         request: &[&[u8]],

@@ -1,4 +1,4 @@
-//! From HTTP to a handler and back.
+//! Passes HTTP requests to a handler, and turns its replies into HTTP responses.
 
 use std::sync::Arc;
 

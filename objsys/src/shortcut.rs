@@ -1,5 +1,5 @@
-//! What a build without a host has in place of `host/shortcut.rs`. Everything goes through the ABI,
-//! though short calls have a direct path where the host offers one.
+//! The replacement for `host/shortcut.rs` in a build without a host. Everything goes through the
+//! ABI, but short calls take the direct path if the host offers it.
 
 use std::hint::cold_path;
 use std::mem::{MaybeUninit, needs_drop};
@@ -22,7 +22,7 @@ pub fn count_new_object() -> Option<Box<dyn Maker>> {
     None
 }
 
-/// The way to an object's current version, if the host has given it.
+/// The direct path to an object's current version, if the host has offered one.
 pub struct Direct(Option<Path>);
 
 // SAFETY: a path is a shared reference to atomics.
@@ -64,7 +64,8 @@ impl Direct {
         method: &MethodInfo,
         call: impl FnOnce(&Object, Option<Function>) -> Result<R, Failure>,
     ) -> Option<Result<R, Failure>> {
-        // Such a result may have an object in it, which the host has to count for its version.
+        // A result with a destructor may contain an object, which the host has to count for its
+        // version. So such a call goes through the host.
         let path = self.0.as_ref().filter(|_| !needs_drop::<R>())?;
         // SAFETY: the handle keeps the path valid, and the guard keeps the target alive. The host
         // has checked that its table is in the order of this interface.
@@ -79,7 +80,7 @@ impl Direct {
         }
     }
 
-    /// Only the host can count a hold.
+    /// Always `None`, since only the host can take a hold on a version.
     #[inline(always)]
     pub fn hold(&self) -> Option<DirectHold> {
         None

@@ -7,7 +7,8 @@ use crate::rack::{FRAMES, RATE, play, rack};
 
 const PACKAGES: [&str; 3] = ["ladspa-sdk", "swh-plugins", "cmt"];
 
-/// Their output depends on memory that is not theirs to read, as valgrind shows in `applyplugin`.
+/// These effects read uninitialized memory or past the end of a buffer, as valgrind shows when
+/// `applyplugin` runs them. So their output cannot be compared.
 const NOT_COMPARED: [&str; 2] = [
     "bf2quad",      // Reads past the end of an input.
     "chebstortion", // Reads a local variable that it has not set.

@@ -47,7 +47,7 @@ pub fn play(mut command: Command, channels: u16, arguments: &[&str]) -> Run {
     Run { samples, errors }
 }
 
-/// `rack`, with the dynamic loader saying what it does, for [`Run::unmapped`].
+/// A command that runs `rack` with the dynamic loader's debug output on, for [`Run::unmapped`].
 pub fn rack(folder: &Path) -> Command {
     let mut command = crate::example("rack");
     command.env("LD_DEBUG", "files").env("LADSPA_PATH", folder);
@@ -63,7 +63,8 @@ impl Run {
         (count("generating link map"), count("destroying link map"))
     }
 
-    /// Only glibc's dynamic loader tells, and the plain back end closes nothing.
+    /// Only glibc's dynamic loader prints this output, and the plain back end never closes a
+    /// library.
     #[track_caller]
     fn assert_unmapped(&self, copies: usize) {
         if cfg!(all(target_os = "linux", target_env = "gnu", not(objsys_plain))) {

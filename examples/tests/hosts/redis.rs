@@ -28,7 +28,8 @@ impl Redis {
         Self { port: server.says("serving on 127.0.0.1:"), server, folder, build }
     }
 
-    /// A build is known by its content, so one more byte makes a new one.
+    /// Installs a new build. The watcher compares builds by their contents, so adding one byte is
+    /// enough.
     fn swap(&mut self) {
         self.build.push(0);
         fs::write(self.folder.path().join("new"), &self.build).unwrap();

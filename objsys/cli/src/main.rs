@@ -75,7 +75,8 @@ impl Command {
 fn main() -> ExitCode {
     let command = match Arguments::try_parse() {
         Ok(arguments) => arguments.command,
-        // It may quote an argument, such as a file name from a glob.
+        // The message may quote an argument with control characters, such as a file name from a
+        // glob, so it is escaped.
         Err(mistake) if mistake.use_stderr() => {
             output::print_error(mistake);
             return ExitCode::from(Verdict::Unknown as u8);

@@ -1,4 +1,5 @@
-//! All that the command prints. No file name, message or plugin can send the terminal a control.
+//! Everything that the command prints. It is all escaped, so that no file name, message or plugin
+//! can send control characters to the terminal.
 
 use std::fmt::Display;
 use std::io::{self, ErrorKind, Write};
@@ -40,7 +41,8 @@ pub fn print(text: impl Display) -> Result<()> {
 }
 
 fn print_json(value: &impl Serialize) -> Result<()> {
-    // JSON escapes the ASCII controls. The others can only be inside strings.
+    // JSON already escapes the ASCII control characters. Any others can only be inside strings,
+    // where a `\u` escape is valid.
     let json = replace_controls(&serde_json::to_string_pretty(value)?, |c| {
         let escape = |unit: &u16| format!("\\u{unit:04x}");
         c.encode_utf16(&mut [0; 2]).iter().map(escape).collect()
@@ -50,7 +52,7 @@ fn print_json(value: &impl Serialize) -> Result<()> {
 
 fn write_line(line: &str) -> Result<()> {
     match writeln!(io::stdout(), "{line}") {
-        // The reader has seen enough, and the exit code still gives the answer.
+        // The reader has closed the pipe, as `head` does. The exit code still gives the answer.
         Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
         result => result.context("cannot write to standard output"),
     }
@@ -65,7 +67,7 @@ pub fn complain(error: &anyhow::Error, json: bool) {
         }
     }
     if json {
-        // The line below reports the error in any case.
+        // If this fails, the line below still reports the error.
         _ = print_json(&serde_json::json!({ "error": message }));
     }
     print_error(format!("error: {}", message.replace('\n', "\\n")));
@@ -76,7 +78,7 @@ pub fn print_error(text: impl Display) {
     _ = writeln!(io::stderr(), "{}", printable(text.to_string().trim_end()));
 }
 
-/// Spells out every character that a terminal would act on, but for newlines.
+/// Escapes every character that a terminal would act on, except for newlines.
 fn printable(text: &str) -> String {
     replace_controls(text, |c| c.escape_default().collect())
 }

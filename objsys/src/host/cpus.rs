@@ -1,4 +1,5 @@
-//! The extension that tells plugins, and the host's own clustered objects, where a thread runs.
+//! The ABI extension that tells plugins, and the host's own clustered objects, which CPU a thread
+//! is running on.
 
 use std::sync::OnceLock;
 
@@ -13,7 +14,7 @@ extern "C" fn current() -> u32 {
 }
 
 extern "C" fn possible() -> u32 {
-    // Counting them reads a file.
+    // The count is cached, because counting the CPUs reads a file.
     static POSSIBLE: OnceLock<u32> = OnceLock::new();
     *POSSIBLE.get_or_init(|| possible_cpus() as u32)
 }

@@ -22,7 +22,7 @@ pub(crate) mod sys;
 pub(crate) mod wait;
 pub(crate) mod workers;
 
-/// This wing's part of the crate's root.
+/// What this module adds to the crate's root.
 pub(crate) mod exports {
     pub use generations;
 

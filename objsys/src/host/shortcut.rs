@@ -1,6 +1,7 @@
-//! What the plugin's wing reaches without the ABI when it is linked into the host itself.
+//! The host's services that the `plugin` module calls directly, instead of through the ABI, when it
+//! is compiled into the host itself.
 //!
-//! This is the only import that runs from that wing to this one. A build without a host has
+//! This file is the only way in which `plugin` imports from `host`. A build without a host has
 //! `../shortcut.rs` in its place.
 
 use crate::host::object::slot_of;
@@ -15,12 +16,14 @@ use crate::plugin::cpu::Cpus;
 pub const CPUS: Option<&Cpus> = Some(&crate::host::cpus::TABLE);
 pub const STORES: Option<Stores> = Some(crate::host::store::TABLE);
 
-/// Counts an object of the host's own for the version whose method is making it.
+/// Counts an object that the host's own code is making, as one that the version whose method is
+/// running has handed out.
 pub fn count_new_object() -> Option<Box<dyn Maker>> {
     Some(Box::new(crate::host::object::HandedOutObject::new(false)?))
 }
 
-/// [`Reference::call`], which reaches this host's own objects with two indirect calls fewer.
+/// Like [`Reference::call`], but it saves two indirect calls if the object is in one of this host's
+/// registries.
 #[inline]
 pub fn call<R>(
     reference: &Reference,

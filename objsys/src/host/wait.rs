@@ -1,14 +1,15 @@
-//! Bounded waits for conditions that nobody signals.
+//! Waits with a deadline, which poll a condition instead of being signalled.
 //!
-//! Swaps and retirements wait for counters that callers change. Polling them keeps all signalling
-//! off the call path, and cannot lose a wake-up.
+//! Swaps and retirements wait for counters that callers change. Because they poll those counters, a
+//! call never has to signal anyone, and no wake-up can be lost.
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use generations::__private as shared;
 
-/// How long a wait yields before it starts to sleep. Most end sooner than a sleep could.
+/// How long a wait only yields the CPU, before it starts to sleep. Most waits end sooner than the
+/// shortest sleep would.
 pub const YIELDING: Duration = Duration::from_micros(100);
 
 const PAUSES: shared::Backoff = shared::Backoff {
@@ -17,7 +18,7 @@ const PAUSES: shared::Backoff = shared::Backoff {
     longest_sleep: Duration::from_millis(2),
 };
 
-/// One wait, whose pauses lengthen as it goes on.
+/// The pauses of one wait, which get longer as the wait goes on.
 pub struct Backoff(Instant);
 
 impl Backoff {
@@ -30,7 +31,8 @@ impl Backoff {
     }
 }
 
-/// Polls until `check` gives an answer. It always gets one look, and one after the deadline.
+/// Calls `check` until it returns `Some`, or until the deadline. Before it gives up, it always
+/// calls `check` once after the deadline has passed.
 pub fn poll_until<T>(deadline: Instant, mut check: impl FnMut() -> Option<T>) -> Option<T> {
     let backoff = Backoff::new();
     loop {
@@ -48,7 +50,8 @@ pub fn after(timeout: Duration) -> Instant {
     Instant::now() + timeout.min(CENTURY)
 }
 
-/// Locks a mutex whose data is whole at every point where code that has it locked can panic.
+/// Locks a mutex, and ignores poisoning. Use it only if the mutex's data is consistent at every
+/// point where code that has the lock can panic.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

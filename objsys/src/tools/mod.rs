@@ -8,7 +8,7 @@ pub mod stress;
 #[cfg(feature = "watch")]
 pub mod watch;
 
-/// This wing's part of the crate's root.
+/// What this module adds to the crate's root.
 pub(crate) mod exports {
     pub use super::header::{C_INCLUDES, HeaderError, c_header};
     pub use super::inspection::{Inspection, Replacement};

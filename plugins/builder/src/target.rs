@@ -8,7 +8,7 @@ use std::process::Command;
 /// The target of the running program, such as `aarch64-unknown-linux-gnu`.
 pub const TARGET: &str = env!("TARGET_TUPLE");
 
-/// [`TARGET`], if the compiler runs on another system.
+/// [`TARGET`] if the program was cross-compiled, or else `None`.
 pub fn cross_target() -> Option<&'static str> {
     (TARGET != env!("HOST_TUPLE")).then_some(TARGET)
 }
@@ -29,8 +29,9 @@ pub fn cxx() -> Command {
     Command::new(env::var_os("TARGET_CXX").unwrap_or("c++".into()))
 }
 
-/// Starts a program that was built for the target, under the emulator that cargo was told to use
-/// in `CARGO_TARGET_<TARGET>_RUNNER`. Wine starts Windows programs by itself.
+/// A command that runs a program that was built for the target. It uses the emulator in
+/// `CARGO_TARGET_<TARGET>_RUNNER`, as cargo does. Under wine no runner is needed, since wine starts
+/// Windows programs itself.
 pub fn command(program: impl AsRef<OsStr>) -> Command {
     let variable = format!("CARGO_TARGET_{}_RUNNER", TARGET.to_uppercase().replace('-', "_"));
     let is_emulated = cross_target().is_some() && !cfg!(windows);

@@ -22,7 +22,8 @@ pub trait Fetch {
 
 struct Fetcher {
     client: Client<HttpConnector, String>,
-    /// It is dropped with the object. That ends its threads, and so the plugin can unload.
+    /// The runtime is dropped with the object. That ends the runtime's threads, so that the plugin
+    /// can be unmapped.
     runtime: Runtime,
 }
 

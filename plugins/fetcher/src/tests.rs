@@ -11,7 +11,7 @@ use pollster::block_on;
 
 use super::{Fetch, Fetcher};
 
-/// It only turns a hang into a failure.
+/// No step takes this long. The limit only turns a hang into a failure.
 const PATIENCE: Duration = Duration::from_secs(60);
 
 /// A listener on the loopback address, and the URL of a page there.
@@ -90,7 +90,8 @@ fn each_version_unloads_with_its_runtime_and_its_connections() {
         assert_eq!(host_runtime.block_on(fetch.get(&first)).unwrap().unwrap(), ANSWER);
         assert_eq!(block_on(fetch.get(&second)).unwrap().unwrap(), ANSWER);
 
-        // The client keeps both connections for later, so only its end closes them.
+        // The client keeps both connections open for reuse, so they close only when the old version
+        // is destroyed.
         registry.swap("fetch", open()).unwrap();
         server.join().and(other_server.join()).unwrap();
     }

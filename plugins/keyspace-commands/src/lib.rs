@@ -146,10 +146,12 @@ impl Database {
         Ok(Response::Wait(Some(timeout).filter(|timeout| !timeout.is_zero())))
     }
 
-    /// This call stays in its own version however many swaps pass, and sees their pushes.
+    /// Retries a blocking pop after each push. The call stays in its own version however many swaps
+    /// happen, and still sees the pushes that newer versions make.
     async fn wait_for_reply(&self, request: &[&[u8]]) -> Result<Vec<u8>> {
         loop {
-            // Read before the attempt, so that a push just after it is not missed.
+            // The count is read before the attempt, so that a push just after the attempt is not
+            // missed.
             let pushes = self.pushes.count()?;
             if let Response::Reply(reply) = self.dispatch(request)? {
                 return Ok(reply);

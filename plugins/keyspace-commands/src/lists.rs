@@ -8,8 +8,9 @@ use serde::{Deserialize, Serialize};
 use crate::reply::Reply;
 use crate::{Bytes, Database, Result, Value, WRONG_TYPE};
 
-/// Where a list's items are. Each has an entry of its own, since an entry is read and written
-/// whole, and a push must not copy the list. They are written during the update of the list's key.
+/// Where a list's items are in the store `items`. Each item has an entry of its own, because an
+/// entry is always read and written whole, and a push must not copy the list. Items are written
+/// during the update of the list's key, which keeps other commands on that list out.
 #[derive(Serialize, Deserialize)]
 pub struct List {
     id: u64,
@@ -79,7 +80,8 @@ impl Database {
         Ok(Reply::Integer(list_in(&mut self.keys.get(key)?)?.map_or(0, |list| list.len())))
     }
 
-    /// A negative position counts from the right. The update keeps pushes and pops out.
+    /// A negative position counts from the right. This only reads, but it uses an update so that no
+    /// push or pop changes the list meanwhile.
     pub fn range(&self, key: &[u8], first: i64, last: i64) -> Result<Reply> {
         self.edit(key, |value| {
             let Some(list) = list_in(value)? else { return Ok(Reply::Array(Vec::new())) };
@@ -91,7 +93,7 @@ impl Database {
         })
     }
 
-    /// No key refers to the list any more.
+    /// Removes the items of a list that no key refers to any more.
     pub fn remove_items(&self, list: &List) -> Result<()> {
         for index in list.indices.clone() {
             self.items.remove(&(list.id, index))?;

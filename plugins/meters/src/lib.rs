@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use counter::Meter;
 use objsys::{Clustered, Transfer, TransferError};
 
-/// One word for all CPUs: quick to read, and slow for many to change.
+/// One atomic for all CPUs. It is quick to read, but slow when many CPUs add to it.
 #[derive(Default)]
 struct Shared(AtomicU64);
 
@@ -35,7 +35,7 @@ impl Transfer for Shared {
     }
 }
 
-/// A word for each CPU: quick for many to change, and slower to read.
+/// One atomic for each CPU. It is quick when many CPUs add to it, but slower to read.
 #[derive(Default)]
 struct PerCpu(Clustered<AtomicU64>);
 

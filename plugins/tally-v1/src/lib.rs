@@ -1,4 +1,4 @@
-//! The plainest plugin with state.
+//! The simplest plugin that has state.
 
 #![forbid(unsafe_code)]
 

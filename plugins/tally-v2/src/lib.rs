@@ -1,5 +1,5 @@
-//! The same counter, built another way. Its sleepers come out for a swap, and go on in the next
-//! version.
+//! The same counter, implemented with a mutex. When a swap is waiting, calls that are asleep in
+//! `wait_for` wake up and restart, and so continue in the next version.
 
 #![forbid(unsafe_code)]
 
@@ -22,7 +22,8 @@ struct State {
 }
 
 impl Tally {
-    /// Ignores poisoning. Otherwise one panic would make `save` fail, and keep the fix out.
+    /// Locks the state, and ignores poisoning. Otherwise one panic would make `save` fail, and no
+    /// fixed build could be swapped in with the state.
     fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }

@@ -1,7 +1,8 @@
 //! The world that the example game lends to its plugin.
 //!
-//! It is plain Rust, and knows nothing of objsys. As this crate has no dependencies whose features
-//! could differ, cargo builds it alike for the host and for the plugin, even in two commands.
+//! It is plain Rust, and knows nothing of objsys. This crate has no dependencies whose features
+//! could differ, so cargo builds it identically for the host and for the plugin, even in two
+//! separate commands.
 
 /// Makes a line of text about the world.
 pub type Caption = Box<dyn Fn(&World) -> String>;
@@ -13,8 +14,8 @@ pub struct World {
     pub positions: Vec<[f32; 2]>,
     /// In metres a second.
     pub velocities: Vec<[f32; 2]>,
-    /// Text for the host to show. A plugin's closures would point to its code after a swap, which
-    /// is why a plugin that borrows the world stays mapped.
+    /// Closures that make text for the host to show. A closure that a plugin adds still points to
+    /// that plugin's code after a swap. That is why a plugin that borrows the world stays mapped.
     pub captions: Vec<Caption>,
 }
 

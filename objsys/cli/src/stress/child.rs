@@ -18,13 +18,14 @@ pub fn serve(job: &str) -> Result<Verdict> {
     let job: Job = serde_json::from_str(job)?;
     let parent = Arc::new(sys::channel_to_parent()?);
     sys::die_with_parent();
-    // This fails if the parent died before that took effect.
+    // If the parent died before that took effect, this message cannot be sent, and the child exits.
     send(&parent, &Message::Progress(0));
 
-    // The harness's own limits come first, since it can say more than that the cycle hung.
+    // The harness gets shorter timeouts than the parent has, because it can say what hung. The
+    // parent can only say that the cycle did.
     let step_timeout = job.timeout / 3;
     let listener = parent.clone();
-    // SAFETY: the user asked for these files to be run, and this process has nothing else to lose.
+    // SAFETY: the user asked for these files to be run, and this process does nothing else.
     let mut stress = unsafe { Stress::new(&job.files) }
         .seed(job.seed)
         .cycles(job.cycles)

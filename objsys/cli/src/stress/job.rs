@@ -1,7 +1,8 @@
-//! What parent and child say to each other.
+//! The messages between the parent process and the child.
 //!
-//! The job is the child's argument. Its standard input is a socket, on which it answers with a line
-//! of JSON for each message, so that nothing that a plugin prints can be taken for one.
+//! The parent passes the job as the child's argument. The child's standard input is a channel back
+//! to the parent, on which the child writes one line of JSON for each message. It does not use
+//! standard output, so that nothing a plugin prints can be mistaken for a message.
 
 use std::ffi::OsString;
 use std::time::Duration;
@@ -16,7 +17,8 @@ pub const CHILD: &str = "stress-child";
 pub struct Job {
     pub files: Vec<OsString>,
     pub class: String,
-    /// Whether every file has a class of that name. If not, the interface decides.
+    /// Whether every file has a class named `class`. If not, each file's class is chosen by its
+    /// interface.
     pub by_name: bool,
     pub methods: Vec<String>,
     pub config: Option<Value>,
@@ -36,7 +38,7 @@ pub enum Message {
     Refused(String),
 }
 
-/// The harness's report, in both its forms.
+/// The harness's report, as text and as JSON.
 #[derive(Serialize, Deserialize)]
 pub struct Finished {
     pub passed: bool,

@@ -1,4 +1,4 @@
-//! `objsys stress`. Each class is tested in a child process, so that a crash has a witness.
+//! `objsys stress`. Each class is tested in a child process, so that the parent can report a crash.
 
 mod child;
 mod job;
@@ -20,7 +20,8 @@ use self::job::Job;
 use self::outcome::Summary;
 use crate::output::{Format, Verdict};
 
-/// Where code stays mapped, a process can load only so many versions.
+/// The default number of cycles. It is lower on systems that never unmap code, where a process can
+/// load only a limited number of versions.
 const CYCLES: u32 = if objsys::Plugin::CAN_UNMAP { 50 } else { 15 };
 
 #[derive(clap::Args)]
@@ -75,7 +76,8 @@ impl Command {
             all.join(", ")
         );
 
-        // A seed of 32 bits survives a JSON reader that has only floats.
+        // The seed has only 32 bits, so that a JSON reader that has only floats still reads it
+        // exactly.
         let seed = self.seed.unwrap_or_else(|| fastrand::u32(..).into());
         let job = |class: &str| Job {
             files: self.files.iter().map(OsString::from).collect(),

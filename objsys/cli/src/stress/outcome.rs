@@ -1,4 +1,4 @@
-//! How each class fared, as text and as JSON.
+//! The result for each class, as text and as JSON.
 
 use std::fmt::{self, Display, Formatter};
 

@@ -67,7 +67,8 @@ fn start(job: &Job) -> io::Result<(Child, Box<dyn Read>, Tail)> {
     Ok((child, ours, tail))
 }
 
-/// Returns `None` if the child had to be killed.
+/// Waits for the child to exit, and kills it at the deadline. Returns `None` if it had to be
+/// killed.
 fn reap(child: &mut Child, deadline: Instant) -> io::Result<Option<ExitStatus>> {
     loop {
         match child.try_wait()? {

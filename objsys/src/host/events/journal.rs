@@ -1,6 +1,6 @@
-//! The recent events, and those who want to hear of new ones.
+//! A registry's recent events, and the subscribers to its new events.
 //!
-//! Recording waits for no reader and no subscriber.
+//! Recording an event never waits for a reader or for a subscriber.
 
 use std::sync::mpsc::{self, Receiver, SyncSender, TrySendError};
 use std::sync::{Arc, Mutex};
@@ -15,10 +15,11 @@ const HISTORY: usize = 64;
 const SUBSCRIBER_BACKLOG: usize = 1024;
 
 pub struct Journal {
-    /// The next event's number. Locked while one is recorded, so that they arrive in order.
+    /// The next event's number. This mutex stays locked while an event is recorded, so that
+    /// subscribers receive events in order.
     next: Mutex<u64>,
-    /// A ring. It does not use the registry's generations, so it stays bounded during the very
-    /// stalls that it reports.
+    /// A ring buffer of the latest events. It does not free old events through the registry's
+    /// generations, because those would pile up during a stall, and stalls are among the events.
     history: [ArcSwapOption<Event>; HISTORY],
     subscribers: ArcSwap<Vec<Arc<SyncSender<Event>>>>,
 }
@@ -44,7 +45,7 @@ impl Journal {
         self.history[sequence as usize % HISTORY].store(Some(Arc::new(event)));
     }
 
-    /// Oldest first.
+    /// The recent events, oldest first.
     pub fn recent(&self) -> Vec<Event> {
         let read = |entry: &ArcSwapOption<Event>| entry.load().as_deref().cloned();
         let mut events: Vec<_> = self.history.iter().filter_map(read).collect();

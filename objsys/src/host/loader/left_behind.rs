@@ -1,4 +1,5 @@
-//! Adds up what a registry's unmapped libraries have left behind, and warns when it is much.
+//! Adds up the resources that a registry's unmapped libraries have leaked, and warns as the totals
+//! grow.
 
 use std::fmt::{self, Display, Formatter};
 use std::path::PathBuf;
@@ -11,14 +12,17 @@ use crate::host::error::list;
 use crate::host::wait::lock;
 use crate::host::workers;
 
-/// The most files that are listed. The one that has gone longest without a change gives way.
+/// The most files that are listed. Past that, the file whose totals changed longest ago is dropped
+/// from the list.
 const FILE_LIMIT: usize = 64;
-/// Less memory than this brings no warning.
+/// A leak of less memory than this causes no warning.
 const LARGE: u64 = 1 << 20;
 
-/// What the unmapped versions of one file took and never gave back, in all.
+/// The resources that the unmapped versions of one file acquired and never released, added up over
+/// those versions.
 ///
-/// It counts what the library's own code took, and not what other libraries took for it.
+/// The totals count what the library's own code acquired. They do not count what other libraries
+/// acquired on its behalf.
 ///
 /// ```
 /// for left in objsys::Registry::new().status().left_behind {
@@ -30,29 +34,30 @@ const LARGE: u64 = 1 << 20;
 pub struct LeftBehind {
     /// The file, as it was named when it was opened.
     pub path: PathBuf,
-    /// How many of its versions left anything.
+    /// How many versions of the file left anything behind.
     pub versions: u64,
-    /// The descriptors that they left open.
+    /// How many file descriptors those versions left open.
     pub descriptors: u64,
-    /// The mappings that they left.
+    /// How many memory mappings those versions left.
     pub mappings: u64,
-    /// The size of those mappings. Not all of it need be in memory.
+    /// The size of those mappings in bytes. Only part of that may be resident.
     pub mapped_bytes: u64,
-    /// The bytes that they allocated, less those that they freed.
+    /// The bytes of heap that those versions allocated, minus the bytes that they freed.
     pub heap_bytes: u64,
-    /// Why these were not freed, although the plugin has `free_leftovers`.
+    /// If the plugin has `free_leftovers`, the reason that these resources were still not freed.
     pub why_not_freed: Option<String>,
 }
 
 impl LeftBehind {
-    /// Rises by one each time that the descriptors, or a large amount of memory, double.
+    /// A score that rises by one each time that the number of descriptors doubles, or that the
+    /// leaked memory doubles past [`LARGE`]. Each rise causes a warning.
     fn severity(&self) -> u32 {
         let doublings = |amount: u64| u64::BITS - amount.leading_zeros();
         doublings(self.descriptors) + doublings((self.heap_bytes + self.mapped_bytes) / LARGE)
     }
 }
 
-/// Names the amounts, without the file.
+/// Prints the amounts, but not the file's name.
 impl Display for LeftBehind {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let Self { versions, descriptors, mappings, mapped_bytes, heap_bytes, .. } = *self;
@@ -83,9 +88,10 @@ pub(crate) struct LeftBehindLog(Mutex<Log>);
 
 #[derive(Default)]
 struct Log {
-    /// The libraries that have yet to be counted.
+    /// The libraries that have not been counted yet, because they were still mapped at the last
+    /// update.
     mapped: Vec<LibraryStatus>,
-    /// The one that changed last is last.
+    /// The totals for each file, with the most recently changed file last.
     totals: Vec<LeftBehind>,
 }
 

@@ -1,6 +1,8 @@
-//! The package `objsys-loader`, with objsys's own errors, hazards and holders.
+//! A wrapper around the package `objsys-loader`, which converts its errors, hazards and holders
+//! into this crate's own types.
 //!
-//! Those types are public here, and say more than the loader knows: they cover manifests and calls.
+//! This crate's types are public, and they also cover manifests and calls, which the loader knows
+//! nothing about.
 
 mod error;
 mod hazard;
@@ -29,21 +31,24 @@ pub(crate) fn hold(address: *const c_void, kind: HoldKind) -> Option<LibraryHold
     LibraryHold::at(address, kind)
 }
 
-/// What the host and the library's author say about loading and unloading it.
+/// How to load and unload a library, as chosen by the host and by the library's author.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct LoadOptions {
-    /// Never run its thread-local destructors on another thread: stay mapped until those threads end.
+    /// The library's thread-local destructors must run on their own threads, so it stays mapped
+    /// until those threads end.
     pub(crate) thread_bound_locals: bool,
-    /// It has joined any threads that cannot be tracked by the time its hooks return.
+    /// By the time that the library's hooks return, it has joined any threads that cannot be
+    /// tracked.
     pub(crate) joins_own_threads: bool,
-    /// Free the heap, descriptors and mappings that it leaves.
+    /// Whether to free the heap, descriptors and mappings that the library leaves behind.
     pub(crate) free_leftovers: bool,
-    /// Where to put a named copy, and whether that outlasts the library.
+    /// The folder in which to make the private copy as a real file, and whether that file stays
+    /// after the library is unmapped.
     pub(crate) copy_folder: Option<PathBuf>,
     pub(crate) keep_copy: bool,
 }
 
-/// A copy of a library that nothing else can change. None of its code has run.
+/// A private copy of a library's file, which nothing else can change. None of its code has run.
 pub(crate) struct Snapshot(objsys_loader::Snapshot);
 
 impl Snapshot {
@@ -62,7 +67,8 @@ impl Snapshot {
         self.0.section(name)
     }
 
-    /// Tells files apart by their bytes, within this process, several times faster than a digest.
+    /// A hash of the file's bytes, which is several times faster to compute than a digest. It can
+    /// be compared only within this process.
     #[cfg(feature = "watch")]
     pub(crate) fn fingerprint(&self) -> u64 {
         use std::hash::{BuildHasher, RandomState};
@@ -99,10 +105,11 @@ impl Snapshot {
     }
 }
 
-/// Warns once for each file, long before the swap that would fail.
+/// Warns once for each file, so that the user learns of the problem long before a swap fails.
 fn warn_of_static_locals(path: &Path) {
     static WARNED: Mutex<BTreeSet<PathBuf>> = Mutex::new(BTreeSet::new());
-    // It never waits, since a forked child may have inherited the lock. At worst it warns again.
+    // This does not wait for the lock, since a forked child may have inherited it locked. At worst,
+    // the warning is repeated.
     if WARNED.try_lock().map_or(true, |mut warned| warned.insert(path.to_owned())) {
         let hazard = Hazard::StaticThreadLocals;
         tracing::warn!(path = %path.display(), "a library cannot be swapped often: {hazard}");
@@ -123,8 +130,8 @@ impl Library {
         self.0.symbol(name)
     }
 
-    /// Sets what retirement calls: `stop` when users and objects are gone, and `cleanup` when
-    /// threads and holds are too.
+    /// Sets the hooks that run as the library retires. `stop` runs once its users and its objects
+    /// are gone. `cleanup` runs once its threads and its holds are gone too.
     pub(crate) fn set_hooks(
         &self,
         stop: Box<dyn FnOnce() + Send>,

@@ -1,4 +1,5 @@
-//! The table that plugins log through, in front of the host's subscriber or logger.
+//! The ABI extension through which plugins log. It forwards to the host's `tracing` subscriber or
+//! `log` logger.
 
 mod question;
 mod record;
@@ -31,8 +32,8 @@ pub static TABLE: Logging = Logging {
     close_span,
 };
 
-/// A subscriber's panic must not unwind into a plugin. It has been through the panic hook, and
-/// logging has no result, so it ends here.
+/// Runs `work`, and discards its panic. A subscriber's panic must not unwind into a plugin. The
+/// panic hook has already reported it, and logging has no result in which to return it.
 fn contain<R>(work: impl FnOnce() -> Option<R>) -> Option<R> {
     catch(|| Ok(work())).ok().flatten()
 }
@@ -93,7 +94,8 @@ unsafe extern "C" fn event(record: *const abi::Record) {
     });
 }
 
-/// A plugin's spans are the subscriber's own, by their ids.
+/// The subscriber's id for a plugin's span. A plugin uses the subscriber's own ids, apart from two
+/// reserved values.
 fn id(span: u64) -> Option<Id> {
     (span != CURRENT && span != NO_SPAN).then(|| Id::from_u64(span))
 }

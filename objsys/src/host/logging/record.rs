@@ -1,4 +1,5 @@
-//! A plugin's record, as the values that a subscriber takes or as one line of text.
+//! Converts a plugin's log record into the values that a subscriber takes, or into one line of
+//! text.
 
 use std::borrow::Cow;
 use std::error::Error;
@@ -18,11 +19,11 @@ pub struct Record<'a> {
 }
 
 impl<'a> Record<'a> {
-    /// `None` if it has no site.
+    /// Returns `None` if the record has no site.
     ///
     /// # Safety
     ///
-    /// The record is as the ABI has it.
+    /// `record` and everything that it points to are valid, as the ABI requires.
     pub unsafe fn new(record: &'a abi::Record) -> Option<Self> {
         // SAFETY: the caller's promise.
         unsafe {
@@ -37,7 +38,7 @@ impl<'a> Record<'a> {
         }
     }
 
-    /// Shows its fields, and the plugin's name and version.
+    /// Calls `show` with the record's fields, followed by the plugin's name and version.
     pub fn with_values<R>(&self, show: impl FnOnce(&ValueSet<'_>) -> R) -> R {
         let (line, [name, version]) = (display(self), &self.signature);
         let (name, version) = (&**name, &**version);
@@ -47,14 +48,15 @@ impl<'a> Record<'a> {
         show(&self.site.metadata().fields().value_set_all(&values))
     }
 
-    /// Shows its fields alone.
+    /// Calls `show` with the record's own fields only.
     pub fn with_own_values(&self, show: impl FnOnce(&ValueSet<'_>)) {
         let mut values = self.own_values();
         values.extend(SIGNATURE.map(|_| None));
         show(&self.site.metadata().fields().value_set_all(&values));
     }
 
-    /// In the site's order. A name may come twice, and one that the site lacks is left out.
+    /// The values of the record's fields, in the order of the site's fields. A name may occur
+    /// twice. A field that the site does not declare is left out.
     fn own_values(&self) -> Vec<Option<&dyn Value>> {
         let names = self.site.fields();
         let mut values = vec![None; names.len()];
@@ -68,7 +70,7 @@ impl<'a> Record<'a> {
     }
 }
 
-/// `message key=value ..`. The alternate form adds the plugin's name and version.
+/// Prints `message key=value ..`. The alternate form adds the plugin's name and version.
 impl Display for Record<'_> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let mut separator = "";
@@ -88,7 +90,8 @@ impl Display for Record<'_> {
     }
 }
 
-/// A value can only be shown to a visitor, as the value of a field. Any of the site's will do.
+/// Prints a value. `tracing` reveals a value only to a visitor, as the value of some field, so this
+/// borrows the site's first field.
 struct Shown<'a>(&'a dyn Value, &'static Site);
 
 impl Display for Shown<'_> {

@@ -1,7 +1,8 @@
 //! The host's copies of plugins' callsites.
 //!
-//! `tracing` keeps every callsite for good, so each description is copied once and then shared by
-//! every plugin and version that has it, within a budget.
+//! `tracing` keeps every callsite until the process ends, which is longer than a plugin stays
+//! mapped. So the host copies each callsite's description once, and every plugin and version with
+//! the same description shares the copy. A budget limits the memory that the copies take.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::OnceLock;
@@ -19,7 +20,7 @@ use crate::plugin::abi::logging::{self as abi, Description};
 /// The bytes that all sites together may take: enough for about 10,000.
 const BUDGET: usize = 8 << 20;
 
-/// The fields that follow a site's own.
+/// The fields that the host adds after a site's own fields.
 pub const SIGNATURE: [&str; 2] = ["plugin.name", "plugin.version"];
 
 const LEVELS: [(Level, log::Level); 5] = [
@@ -34,7 +35,7 @@ const NEVER: u8 = 0;
 const SOMETIMES: u8 = 1;
 const ALWAYS: u8 = 2;
 
-/// What tells one site from another.
+/// Everything that identifies a site.
 #[derive(PartialEq, Hash)]
 pub struct Key<'a> {
     /// An index into [`LEVELS`].
@@ -49,7 +50,7 @@ pub struct Key<'a> {
 impl<'a> Key<'a> {
     /// # Safety
     ///
-    /// The description is as the ABI has it.
+    /// `description` and everything that it points to are valid, as the ABI requires.
     pub unsafe fn new(description: &'a Description) -> Self {
         let it = description;
         // SAFETY: the caller's promise.
@@ -65,7 +66,8 @@ impl<'a> Key<'a> {
         }
     }
 
-    /// The most that a site for this key takes. A byte that is not UTF-8 is stored as four.
+    /// An upper bound on the bytes that a site for this key takes. A byte that is not UTF-8 takes
+    /// four: itself, and a replacement character.
     fn cost(&self) -> usize {
         let texts = self.texts.iter().chain(&self.fields);
         let cost = |text: &&[u8]| text.len() * if text.is_ascii() { 1 } else { 4 };
@@ -75,11 +77,12 @@ impl<'a> Key<'a> {
 
 pub struct Site {
     key: Key<'static>,
-    /// Whether it stands in for the sites that the budget had no room for.
+    /// Whether this is the shared substitute for the sites that did not fit in the budget.
     pub is_overflow: bool,
-    /// Set before the site is shared. It has to name the site's own address.
+    /// It is set before the site is shared. It cannot be set at construction, because it contains
+    /// the site's own address.
     metadata: OnceLock<Metadata<'static>>,
-    /// A cache that guards no data.
+    /// The subscriber's cached interest. It publishes no other data, so `Relaxed` is enough.
     interest: AtomicU8,
     /// The next site in its bucket.
     next: Link,
@@ -88,11 +91,12 @@ pub struct Site {
 type Link = OnceLock<&'static Site>;
 
 impl Site {
-    /// The site for `key`. Past the budget, an event gets a stand-in and a span gets none.
+    /// Finds or makes the site for `key`. Once the budget is spent, a new event gets a shared
+    /// substitute site, and a new span gets `None`.
     pub fn find(key: &Key<'_>) -> Option<&'static Self> {
         static BUCKETS: [Link; 2048] = [const { OnceLock::new() }; 2048];
         static OVERFLOW: [Link; LEVELS.len()] = [const { OnceLock::new() }; LEVELS.len()];
-        // A count that guards no data.
+        // This count publishes no other data, so `Relaxed` is enough.
         static SPENT: AtomicUsize = AtomicUsize::new(0);
 
         let mut hasher = DefaultHasher::new();
@@ -118,14 +122,16 @@ impl Site {
         (!key.is_span).then(|| Self::fill(&OVERFLOW[key.level], || Self::leak(&stand_in, true)))
     }
 
-    /// What is in `link`, made and registered if it was empty.
+    /// Returns the site in `link`. If `link` is empty, this first makes a site and registers it
+    /// with `tracing`.
     fn fill(link: &Link, make: impl FnOnce() -> &'static Self) -> &'static Self {
         let mut is_new = false;
         let site = *link.get_or_init(|| {
             is_new = true;
             make()
         });
-        // This runs the subscriber's code, so no other thread must be waiting for the link.
+        // Registering runs the subscriber's code. So it happens outside `get_or_init`, where it
+        // cannot keep other threads waiting for the link.
         if is_new {
             callsite::register(site);
         }
@@ -191,8 +197,9 @@ impl Site {
         &self.key.fields
     }
 
-    /// The test that `tracing`'s macros make. With `always_ask`, the subscriber is asked even if it
-    /// has said that it wants every record of this site.
+    /// Whether the site is enabled, by the same test that `tracing`'s macros use. With
+    /// `always_ask`, the subscriber is asked even if it has said that it wants every record of this
+    /// site.
     pub fn is_enabled(&self, always_ask: bool) -> bool {
         *self.metadata().level() <= LevelFilter::current()
             && match self.interest.load(Relaxed) {

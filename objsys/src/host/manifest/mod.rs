@@ -1,4 +1,5 @@
-//! What a plugin says of itself, read without running any of its code.
+//! A plugin's manifest: its description of itself, which can be read without running any of its
+//! code.
 
 mod compare;
 mod read;
@@ -14,7 +15,8 @@ use types::{Signature, Type};
 
 use crate::plugin::abi::describe::MAX_INTERFACES;
 
-/// Matching two interfaces takes time in the square of this.
+/// The most methods that an interface may have. The time to match two interfaces is quadratic in
+/// their methods.
 const MAX_METHODS: usize = 1024;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -49,7 +51,8 @@ pub struct State {
     pub accepts: Vec<u32>,
 }
 
-/// An interface, followed by those that it reaches through handles. Never empty.
+/// A class's interface, followed by the interfaces of the handles in its signatures. The list is
+/// never empty.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "Vec<Interface>")]
 pub struct Interfaces(Vec<Interface>);
@@ -57,7 +60,8 @@ pub struct Interfaces(Vec<Interface>);
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Interface {
     pub name: String,
-    /// All the interfaces that it extends, directly or not. `methods` includes theirs.
+    /// The names of all the interfaces that this one extends, directly or not. `methods` includes
+    /// their methods.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub extends: Vec<String>,
     pub methods: Vec<Method>,
@@ -70,7 +74,8 @@ pub struct Method {
     pub key: String,
     #[serde(default)]
     pub default: bool,
-    /// Whether it takes `&mut self`. Only headers use this, since callers need not know.
+    /// Whether the method takes `&mut self`. Only the generator of C headers uses this, since it
+    /// makes no difference to callers.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub exclusive: bool,
     #[serde(default)]

@@ -1,4 +1,4 @@
-//! From a manifest's bytes to a value that is safe to print.
+//! Parses a manifest, and escapes its text so that it is safe to print.
 
 use std::any::TypeId;
 use std::sync::LazyLock;
@@ -11,7 +11,8 @@ use super::{Interfaces, Manifest, Mismatch};
 use crate::plugin::abi;
 use crate::plugin::boundary::interface::InterfaceInfo;
 
-/// The section that has the manifest: in ELF and PE files, and in Mach-O files.
+/// The names of the section that contains the manifest. The first is for ELF and PE files, and the
+/// second is for Mach-O files.
 pub const SECTIONS: [&str; 2] = [".objsys", "__TEXT,__objsys"];
 
 const MAX_BYTES: usize = 16 << 20;
@@ -26,7 +27,8 @@ pub enum ReadError {
 impl Manifest {
     pub fn read(section: &[u8]) -> Result<Self, ReadError> {
         let json = parse(section).map_err(ReadError::Malformed)?;
-        // Another version's manifest may have another shape, so its number is read first.
+        // A manifest for another ABI version may have another structure, so the version is read
+        // first.
         if let Some(found) = json["abi"].as_u64().filter(|found| *found != u64::from(abi::VERSION))
         {
             return Err(ReadError::UnsupportedAbi(found.try_into().unwrap_or(u32::MAX)));
@@ -48,7 +50,8 @@ pub fn read_interfaces(description: &[u8]) -> Result<Interfaces, Mismatch> {
     parse(description).and_then(convert).map_err(unreadable)
 }
 
-/// One of this program's own interfaces. Each is read once, and kept for good.
+/// The parsed description of one of this program's own interfaces. Each is parsed once, and never
+/// freed.
 pub fn interfaces_of(info: &InterfaceInfo) -> Result<&'static Interfaces, Mismatch> {
     static READ: LazyLock<DashMap<TypeId, &'static Interfaces>> = LazyLock::new(DashMap::new);
     let entry = READ.entry(info.id).or_try_insert_with(|| {
@@ -70,7 +73,7 @@ fn convert<T: DeserializeOwned>(json: Value) -> Result<T, String> {
     serde_json::from_value(json).map_err(|error| error.to_string())
 }
 
-/// Spells out every character that a terminal would act on.
+/// Escapes every character that a terminal would act on.
 pub fn escape(text: String) -> String {
     let is_safe = |c: char| matches!(c, ' '..='~') || c.escape_debug().len() == 1;
     if text.chars().all(is_safe) {

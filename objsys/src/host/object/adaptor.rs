@@ -1,8 +1,8 @@
-//! Adaptors, through which a class of an old interface serves as one of the new.
+//! Adaptors, which let a class with an old interface serve callers that expect a new interface.
 //!
-//! The class's instance becomes an object with no name, which the adaptor calls through a proxy. The
-//! adaptor is user code and may keep that proxy, so the instance is counted, and is given to the
-//! adaptor only once its state has been restored.
+//! The class's instance becomes an object with no name, which the adaptor calls through a proxy.
+//! The adaptor is user code, and may keep that proxy for as long as it likes. So the instance has a
+//! reference count, and the adaptor gets it only after its state has been restored.
 
 use std::borrow::Cow;
 use std::ffi::c_void;
@@ -22,12 +22,13 @@ use crate::plugin::class::{construct, locked};
 use crate::plugin::handle::proxy;
 
 pub struct Adaptor {
-    /// The interface that it calls.
+    /// The interface that the adaptor calls.
     pub old: &'static InterfaceInfo,
-    /// The interface that it implements.
+    /// The interface that the adaptor implements.
     new: &'static InterfaceInfo,
     pub code: Code,
-    /// Returns an instance that `code`'s functions accept.
+    /// Wraps an object of the old interface, and returns an instance of the adaptor, which `code`'s
+    /// functions accept.
     create: Box<dyn Fn(Reference) -> Outcome + Send + Sync>,
 }
 
@@ -53,21 +54,22 @@ impl Adaptor {
         let code = unsafe { Code::new(origin, Cow::Borrowed(interfaces), None, functions, None) };
         let create = move |old| {
             let created = construct::create(|| Ok(wrap(proxy::inside_calls::<Old>(old))));
-            // SAFETY: that function boxes a `T`.
+            // SAFETY: `construct::create` has returned a boxed `T`, or a failure.
             unsafe { locked::add_lock::<T>(created, New::LOCKED) }
         };
         Ok(Self { old: Old::INFO, new: New::INFO, code, create: Box::new(create) })
     }
 
     fn wrap(&self, old: Reference) -> Result<Object, Failure> {
-        // SAFETY: the outcome is this image's.
+        // SAFETY: the outcome comes from this image's own code, and so follows the ABI.
         let address = unsafe { accept((self.create)(old)) }?;
         let this = ptr::with_exposed_provenance_mut(address as usize);
         Ok(Object { this, vtable: self.code.functions.vtable })
     }
 }
 
-/// The adaptors between a class and its callers, beginning with the one that they call.
+/// The adaptors between a class and its callers. The first is the outermost one, which the callers
+/// call.
 pub type Chain = Arc<[Arc<Adaptor>]>;
 
 /// The adaptors of one registry.
@@ -82,21 +84,23 @@ impl Adaptors {
         let mut adaptors = lock(&self.0);
         let replaced = adaptors.iter().position(is_same).map(|index| adaptors.remove(index));
         adaptors.push(adaptor.into());
-        // Its destructor is user code.
+        // The replaced adaptor's destructor is user code, so the lock is released first.
         drop((adaptors, replaced));
     }
 
-    /// Forgets them all. An adaptor that has a handle would otherwise keep its registry's runtime.
+    /// Drops all the adaptors. An adaptor that owns a handle would otherwise keep its registry's
+    /// runtime alive, in a cycle.
     pub fn clear(&self) {
         let adaptors = std::mem::take(&mut *lock(&self.0));
         drop(adaptors);
     }
 
-    /// One shortest chain to each interface that can serve as `interface`, the shorter ones first.
+    /// For each interface that adaptors can turn into `interface`, one of the shortest chains that
+    /// does so. Shorter chains come first.
     pub fn chains_to(&self, interface: &InterfaceInfo) -> Vec<Chain> {
         let adaptors = lock(&self.0).clone();
         let (mut chains, mut reached) = (Vec::<Chain>::new(), vec![interface.id]);
-        // Each chain is extended in its turn, beginning with the empty one.
+        // This is a breadth-first search, which begins with the empty chain.
         let (mut outer, mut next): (Chain, _) = (Arc::new([]), 0);
         loop {
             let wanted = outer.last().map_or(interface, |last| last.old);
@@ -112,19 +116,21 @@ impl Adaptors {
     }
 }
 
-/// A call to an adapted instance is already inside a call to its version, which does the counting.
+/// Runs the call as it is. A call to an adapted instance is nested in a call to its version, and
+/// that outer call is the one that is counted.
 impl Maker for Arc<Code> {
     fn run(&self, call: &mut dyn FnMut()) {
         call();
     }
 }
 
-/// What a version has if its class needs adaptors.
+/// The extra data of a version whose class is called through adaptors.
 pub struct Adapted {
     chain: Chain,
-    /// The class's own instance, which is what is saved, restored and sent notices.
+    /// The class's own instance. State and notices go to it, and not to the adaptors.
     pub this: *mut c_void,
-    /// The owner of that instance, once it has been given to an adaptor.
+    /// The counted reference that owns the instance, once the instance has been given to an
+    /// adaptor.
     owner: Option<Reference>,
     /// The outermost adaptor, once there is one.
     outermost: Option<Object>,
@@ -144,11 +150,13 @@ impl Adapted {
         self.owner.is_some()
     }
 
-    /// Takes the instance over, and returns the object that callers are to call.
+    /// Takes ownership of the instance, wraps it in the adaptors, and returns the outermost
+    /// adaptor, which callers call.
     ///
     /// # Safety
     ///
-    /// The instance is `code`'s, and nothing else owns it. From now on it is only shared.
+    /// The instance is of the class `code`, and nothing else owns it. The caller makes no exclusive
+    /// use of it afterwards.
     pub unsafe fn wrap(&mut self, code: &Arc<Code>) -> Result<Object, Failure> {
         assert!(!self.is_shared(), "an instance is wrapped once");
         let instance = Object { this: self.this, vtable: code.functions.vtable };
@@ -164,12 +172,12 @@ impl Adapted {
         Ok(*self.outermost.insert(outermost.wrap(old)?))
     }
 
-    /// Destroys the adaptors, and then the instance. If an adaptor has left its proxy somewhere, the
-    /// instance and its library stay until that is dropped.
+    /// Destroys the adaptors, and then the instance. If an adaptor has stored its proxy somewhere
+    /// else, the instance and its library stay alive until that proxy is dropped.
     ///
     /// # Safety
     ///
-    /// The instance is `code`'s, and no call through the version can reach it any more.
+    /// The instance is of the class `code`, and no call through the version can reach it any more.
     pub unsafe fn destroy(self, code: &Code) -> Result<(), Failure> {
         // SAFETY: the caller's promise. Each object has one owner, and `owner` came from `adopt`.
         unsafe {

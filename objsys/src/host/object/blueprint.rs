@@ -1,4 +1,4 @@
-//! A class as the host holds it, whether it came from a plugin or from the host's own code.
+//! The host's form of a class, whether the class came from a plugin or from the host's own code.
 
 use std::any::TypeId;
 use std::borrow::Cow;
@@ -17,10 +17,11 @@ use crate::plugin::boundary::interface::InterfaceInfo;
 /// A class's code and its constructor.
 #[derive(Clone)]
 pub struct Blueprint {
-    /// Dropped before `code`, since a host's class may have pointers into its library.
+    /// This field is dropped before `code`, since the constructor of an adopted library's class may
+    /// have pointers into that library.
     pub(super) create: Arc<dyn Fn(&Creation) -> Outcome + Send + Sync>,
     code: Arc<Code>,
-    /// Set if callers reach its instances through adaptors.
+    /// The adaptors through which callers reach the class's instances, if it needs any.
     pub(super) chain: Option<Chain>,
 }
 
@@ -39,7 +40,7 @@ impl Blueprint {
         &self.code
     }
 
-    /// The same class, behind these adaptors.
+    /// The same class, to be called through the adaptors in `chain`.
     pub fn behind(&self, chain: Chain) -> Self {
         Self { chain: Some(chain), ..self.clone() }
     }
@@ -64,7 +65,8 @@ unsafe impl Send for Functions {}
 // SAFETY: as for `Send`.
 unsafe impl Sync for Functions {}
 
-/// A class's methods in the order of one caller's interface. Only one with a default is `None`.
+/// A class's methods, in the order in which one caller's interface declares them. An entry is
+/// `None` only if the class lacks the method and the caller has a default body for it.
 type Table = Box<[Option<Function>]>;
 
 /// What the instances of a class share. It keeps their library mapped.
@@ -73,7 +75,8 @@ pub struct Code {
     pub interfaces: Cow<'static, Interfaces>,
     pub state: Option<State>,
     pub(super) functions: Functions,
-    /// Only ever added to, so a table lives as long as `self`.
+    /// The table for each interface that the class has been bound to. Tables are never removed, so
+    /// each lives as long as `self`.
     tables: Mutex<Vec<(TypeId, Table)>>,
     pub(super) library: Option<Library>,
 }
@@ -99,7 +102,8 @@ impl Code {
         }
     }
 
-    /// Checks the class against a caller's interface, and matches their methods, once.
+    /// Checks the class against a caller's interface, and returns the table of its methods for that
+    /// interface. The table is built on the first call.
     ///
     /// The result has an entry for each of `interface`'s methods, and lives as long as `self`.
     pub fn bind(&self, interface: &InterfaceInfo) -> Result<*const Option<Function>, Mismatch> {
@@ -121,7 +125,8 @@ impl Code {
         let expected = manifest::interfaces_of(interface)?;
         manifest::compare(expected, &self.interfaces)?;
         let entries = interface.methods.iter().map(|method| {
-            // SAFETY: promised to `new`.
+            // SAFETY: the caller of `new` promised that the vtable follows the ABI and stays
+            // mapped.
             let function = unsafe {
                 native::check_types(method, &*self.functions.vtable)?;
                 (*self.functions.vtable).find(method.key)

@@ -1,4 +1,4 @@
-//! Counts the objects that a version's methods have made and that are still alive.
+//! Counts the live objects, such as cursors or closures, that a version's methods have made.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -8,15 +8,17 @@ use super::inside::{Callee, run_inside_object, with_innermost};
 use super::retired::Counts;
 use crate::plugin::boundary::shared::Maker;
 
-/// There are two batches, so that a swap can wait for the earlier objects while more are made.
+/// The count for one version. It is kept in two batches, so that a swap can wait for the earlier
+/// objects while the version goes on making new ones.
 #[derive(Default)]
 pub struct HandedOut {
     batches: [AtomicU32; 2],
-    /// The batch that new objects join. An object that joins the other is only waited for sooner.
+    /// The batch that new objects join. If a race puts a new object in the other batch, the swap
+    /// merely waits for that object sooner.
     current: AtomicBool,
 }
 
-/// One object's part of the count, which it gives up when it has been destroyed.
+/// Counts one object. It is dropped after the object has been destroyed.
 pub struct HandedOutObject {
     counts: Arc<Counts>,
     batch: usize,
@@ -28,7 +30,7 @@ impl HandedOut {
         self.current.fetch_not(Relaxed);
     }
 
-    /// How many are left of those made before the current batch began.
+    /// How many of the objects that were made before the current batch began are still alive.
     pub fn earlier(&self) -> usize {
         self.count(!self.current.load(Relaxed))
     }
@@ -44,25 +46,28 @@ impl HandedOut {
 }
 
 impl HandedOutObject {
-    /// Counts a new object for the version that this thread is inside, or whose object it is inside.
+    /// Counts a new object for the version that this thread is inside. If the thread is inside an
+    /// object that a version handed out, the new object counts for that version.
     ///
-    /// An object that the host makes in a plugin's callback is not the plugin's, nor the other way
-    /// round, so the two must be on the same side.
+    /// An object counts only if the version's own side made it. For example, if a plugin calls back
+    /// into the host and the host makes an object, that object is not the plugin's. The same is
+    /// true the other way round.
     pub fn new(made_by_plugin: bool) -> Option<Self> {
         let (counts, batch) = with_innermost(|callee| match callee {
             Callee::Version(version) => {
                 let batch = version.handed_out().current.load(Relaxed).into();
-                // The code of a linked plugin, and an adopted library's adapter, are the host's.
+                // A linked plugin and an adopted library's adapter both count as the host's code.
                 let is_loaded =
                     version.code.origin.plugin.is_some() && version.code.library.is_some();
                 (is_loaded == made_by_plugin).then(|| (version.counts().clone(), batch))
             }
-            // In its parent's batch, the count does not reach zero between the two.
+            // The new object joins its parent's batch, so that the batch's count cannot reach zero
+            // while either of them is alive.
             Callee::Object(parent) => (parent.made_by_plugin == made_by_plugin)
                 .then(|| (parent.counts.clone(), parent.batch)),
         })??;
-        // The call that makes it has a pass, a hold or a counted object, whose release orders this
-        // before `save`.
+        // `Relaxed` is enough. The call that makes the object has a pass, a hold or a counted
+        // object, and releasing that orders this addition before `save`.
         counts.handed_out.batches[batch].fetch_add(1, Relaxed);
         Some(Self { counts, batch, made_by_plugin })
     }

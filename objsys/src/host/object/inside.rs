@@ -1,7 +1,9 @@
-//! Which versions the current thread is inside, so that a swap can let its nested calls through.
+//! Records which versions the current thread is inside, so that a swap's gate can admit the
+//! thread's nested calls.
 //!
-//! A swap waits out the short calls on the direct path with a grace period, so it needs no record of
-//! them. Only those that may return an object are recorded, to count it for their version.
+//! Short calls on the direct path are mostly not recorded, since a swap waits for them with a grace
+//! period. They are recorded only if they may return an object, so that the object can be counted
+//! for their version.
 
 use std::cell::Cell;
 use std::ptr;
@@ -9,7 +11,7 @@ use std::ptr;
 use super::handed_out::HandedOutObject;
 use super::version::Version;
 
-/// What a call has gone into.
+/// What a call is running in.
 #[derive(Clone, Copy)]
 pub enum Callee<'a> {
     Version(&'a Version),
@@ -24,7 +26,8 @@ struct Frame<'a> {
 }
 
 thread_local! {
-    /// It has no destructor, so it works in those of other thread-locals.
+    /// The top of this thread's stack of frames. It has no destructor, so it still works in the
+    /// destructors of other thread-locals.
     static INNERMOST: Cell<*const Frame<'static>> = const { Cell::new(ptr::null()) };
 }
 
@@ -35,7 +38,8 @@ impl Drop for Frame<'_> {
     }
 }
 
-/// Makes a blocking call, or polls an async one.
+/// Records that this thread is inside `version` while it makes a blocking call, or polls an async
+/// call.
 #[inline]
 pub fn run_inside<R>(version: &Version, call: impl FnOnce() -> R) -> R {
     run(Callee::Version(version), false, call)
@@ -57,12 +61,12 @@ fn run<R>(callee: Callee<'_>, short: bool, call: impl FnOnce() -> R) -> R {
     call()
 }
 
-/// A number that no other live thread has.
+/// A nonzero number that no other live thread has. It works in a thread-local's destructor too.
 pub fn thread_number() -> u64 {
     INNERMOST.with(|innermost| ptr::from_ref(innermost).addr() as u64)
 }
 
-/// Shows `look` what this thread entered last, if it is inside anything.
+/// Calls `look` with the callee of this thread's innermost recorded call, if there is one.
 pub fn with_innermost<R>(look: impl FnOnce(Callee<'_>) -> R) -> Option<R> {
     // SAFETY: a frame is on the list only while `run` borrows it and its callee.
     unsafe { INNERMOST.get().as_ref().map(|frame| look(frame.callee)) }
@@ -73,7 +77,7 @@ pub fn is_inside(matches: impl Fn(&Version) -> bool) -> bool {
     any_frame(|version, _| matches(version))
 }
 
-/// [`is_inside`], for short calls only.
+/// Like [`is_inside`], but it considers only short calls.
 pub fn is_inside_short(matches: impl Fn(&Version) -> bool) -> bool {
     any_frame(|version, short| short && matches(version))
 }

@@ -1,4 +1,4 @@
-//! The check of native types that a manifest cannot make.
+//! Checks native types by their `TypeId`s, which a manifest cannot contain.
 
 use std::mem::transmute;
 use std::ptr;
@@ -9,8 +9,8 @@ use crate::plugin::abi::{Function, Vtable};
 use crate::plugin::boundary::interface::MethodInfo;
 use crate::plugin::boundary::value::native::BUILD_TOGETHER;
 
-/// Refuses a vtable whose `method` borrows other types than the caller lends. The manifests have
-/// been compared already, and this adds what they cannot say: the `TypeId`s.
+/// Refuses a vtable in which `method` borrows other native types than the caller lends. The
+/// manifests have been compared already, so only the `TypeId`s are left to compare.
 ///
 /// # Safety
 ///

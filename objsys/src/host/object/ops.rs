@@ -1,4 +1,4 @@
-//! A slot as an ABI handle.
+//! The functions that make a slot usable as a handle of the ABI.
 
 use std::ffi::c_void;
 use std::ptr;
@@ -29,11 +29,12 @@ pub fn new_slot(record: Arc<ObjectRecord>, first: Candidate) -> Arc<Slot> {
 }
 
 pub fn reference_to(slot: Arc<Slot>) -> Reference {
-    // SAFETY: a slot begins with its handle, whose functions count it as an `Arc`.
+    // SAFETY: a slot's first field is its handle, and that handle's `retain` and `release` treat
+    // the pointer as an `Arc<Slot>`.
     unsafe { Reference::from_raw(Arc::into_raw(slot).cast()) }
 }
 
-/// The slot behind a reference, if it is one of this image's.
+/// The slot that a reference points to, if it points to a slot of this image.
 #[inline]
 pub fn slot_of(reference: &Reference) -> Option<&Slot> {
     // SAFETY: only slots have these functions, and the reference keeps this one alive.

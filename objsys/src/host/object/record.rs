@@ -1,4 +1,4 @@
-//! What an object's versions have in common, and what is left of them.
+//! The data that all versions of one object share, and that tells when the last of them is gone.
 
 use std::ptr;
 use std::sync::{Arc, Mutex};
@@ -16,13 +16,15 @@ pub struct ObjectRecord {
 
 #[derive(Default)]
 struct Remains {
-    /// Versions that are constructed and not destroyed, published or not.
+    /// How many versions have been constructed and not yet destroyed, whether or not they were
+    /// published.
     versions: u32,
     /// Whether the last version has been destroyed, and the stores with it.
     stores_ended: bool,
     stores: Option<Box<ObjectStores>>,
-    /// The library of the last version to be destroyed, and those of earlier ones that were still
-    /// mapped then. There are seldom any, so most objects allocate nothing for this.
+    /// The library of the most recently destroyed version, and the libraries of earlier versions
+    /// that were still mapped at that time. The second list is usually empty, so most objects
+    /// allocate nothing for it.
     last_library: Option<LibraryStatus>,
     earlier_libraries: Box<[LibraryStatus]>,
     #[expect(clippy::box_collection, reason = "every object pays for its size")]
@@ -61,7 +63,8 @@ impl ObjectRecord {
         let mut remains = lock(&self.remains);
         if remains.versions == 1 {
             remains.stores_ended = true;
-            // This may take long. The version counts meanwhile, so a wait for the object covers it.
+            // Dropping the stores may take long. The version is still counted meanwhile, so a wait
+            // for the object's retirement also waits for this.
             if let Some(stores) = remains.stores.take() {
                 drop(remains);
                 drop(stores);
@@ -80,7 +83,8 @@ impl ObjectRecord {
         }
     }
 
-    /// `None` once every version is destroyed, and each library has finished retiring or has another user.
+    /// What keeps the object from being gone. It is `None` once every version is destroyed, and
+    /// each library has either finished retiring or has another user.
     pub fn holders(&self) -> Option<Vec<Holder>> {
         let remains = lock(&self.remains);
         if remains.versions > 0 {

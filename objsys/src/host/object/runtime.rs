@@ -25,7 +25,8 @@ pub struct Runtime {
     process: Process,
 }
 
-/// The right to change the registry's slots. No plugin's or user's code runs under it.
+/// The lock that is needed to change the registry's slots. No code of a plugin or of the user runs
+/// while it is taken.
 pub struct Control<'a> {
     pub(super) runtime: &'a Runtime,
     _lock: MutexGuard<'a, ()>,
@@ -50,21 +51,24 @@ impl Runtime {
         Control { runtime: self, _lock: lock(&self.control) }
     }
 
-    /// In a forked child, any lock may belong to a thread that is gone.
+    /// Whether this process is a forked child of the one that made the registry. If so, any lock
+    /// may belong to a thread that no longer exists.
     pub fn forked(&self) -> bool {
         self.process.forked()
     }
 
-    /// The first step of everything that changes the registry or waits on it.
+    /// Fails in a plugin or in a forked child. Every operation that changes the registry or waits
+    /// on it calls this first.
     pub fn check_usable(&self) -> Result<(), Error> {
-        // The outer host could be given handles whose code is in this plugin, with no hold on it.
+        // A registry inside a plugin could give the real host a handle whose code is in that
+        // plugin, with no hold to keep the code mapped.
         if link::host().is_some() {
             return Err(Error::InsidePlugin);
         }
         if self.forked() { Err(Error::Forked) } else { Ok(()) }
     }
 
-    /// Follows a library until it is unmapped.
+    /// Keeps a library in the registry's status until it is unmapped, and then records that event.
     pub(super) fn track(self: &Arc<Self>, library: &LibraryStatus) {
         if !self.retired.add_library(library) {
             return;

@@ -30,22 +30,26 @@ use crate::plugin::handle::Handle;
 pub struct Version {
     /// What callers call: the instance, or the outermost adaptor around it.
     pub(super) object: Object,
-    /// From [`Code::bind`], for the interface of the version's slot.
+    /// The methods, in the order of the slot's interface. It comes from [`Code::bind`].
     table: *const Option<Function>,
     counts: Arc<Counts>,
-    /// The id of the gate in front of it, or 0. A grace period follows each change that matters.
+    /// The id of the gate in front of this version, or 0. It can be `Relaxed`, because a swap waits
+    /// for a grace period after each change that it relies on.
     pub(super) gate: AtomicU64,
     pub number: u64,
     pub code: Arc<Code>,
-    /// What it was constructed from. The next version inherits it, unless a swap gives another.
+    /// The configuration that the version was constructed with. The next version inherits it,
+    /// unless a swap gives another.
     pub config: Box<[u8]>,
     pub(super) record: Arc<ObjectRecord>,
-    /// Whether it has had its last notice. Held during each, so that they come one at a time.
+    /// Whether the version has had its last notice. This mutex stays locked during each notice, so
+    /// that notices come one at a time.
     told_to_retire: Mutex<bool>,
     adapted: Option<Box<Adapted>>,
 }
 
-// Plugins see a version as a `Target`.
+// On the direct path, a plugin reads a version as a `Target`, so the two must begin with the same
+// fields.
 const _: () = assert!(offset_of!(Version, object) == offset_of!(Target, object));
 const _: () = assert!(offset_of!(Version, table) == offset_of!(Target, functions));
 
@@ -73,7 +77,7 @@ impl Version {
         self.adapted.as_ref().map_or(self.object.this, |adapted| adapted.this)
     }
 
-    /// How many blocking and async calls are in it.
+    /// How many blocking and async calls are in the version.
     pub fn holds(&self) -> usize {
         self.counts.holds()
     }
@@ -86,7 +90,7 @@ impl Version {
         &self.counts.handed_out
     }
 
-    /// Gives a notice whose failure changes nothing.
+    /// Sends a notice to the instance. A failure is only logged.
     pub fn notify(&self, notice: u32) {
         if let Err(failure) = self.try_notify(notice) {
             let error = failure.explain();
@@ -113,7 +117,7 @@ impl Version {
         (self.record.id(), self.counts.id())
     }
 
-    /// Runs on a worker thread, once nothing counts the version.
+    /// Runs on a worker thread, once the version has no references and no holds.
     fn destroy(self) {
         let key = self.key();
         let Self { object, number: version, code, record, counts: _counts, adapted, .. } = self;
@@ -177,7 +181,8 @@ impl VersionRef {
         unsafe { Hold::new(self.0) }
     }
 
-    /// Records that the version is out of its slot, or never got in, and tells it so.
+    /// Lists the version as retired, and sends it the `RETIRING` notice. The version has been taken
+    /// out of its slot, or was never published.
     pub fn retire(self) {
         let entry = Entry {
             object: self.record.name.clone(),
@@ -204,7 +209,7 @@ impl Deref for VersionRef {
 
     #[inline]
     fn deref(&self) -> &Version {
-        // SAFETY: `self` counts it.
+        // SAFETY: `self` is one of the version's counts, and so keeps it alive.
         unsafe { self.0.as_ref() }
     }
 }
@@ -214,7 +219,7 @@ impl Deref for Hold {
 
     #[inline]
     fn deref(&self) -> &Version {
-        // SAFETY: `self` counts it.
+        // SAFETY: `self` is one of the version's counts, and so keeps it alive.
         unsafe { self.0.as_ref() }
     }
 }
@@ -255,7 +260,8 @@ pub struct Candidate {
 }
 
 impl Candidate {
-    /// The result needs [`wrap`](Self::wrap) before it is called or published.
+    /// Constructs an instance. Call [`wrap`](Self::wrap) on the result before it is called or
+    /// published.
     pub fn construct(
         blueprint: &Blueprint,
         interface: &'static InterfaceInfo,
@@ -301,14 +307,14 @@ impl Candidate {
         Ok(Self { version: Some(VersionRef(Box::leak(version).into())), interface })
     }
 
-    /// The instance, for as long as nothing else can reach it.
+    /// The instance, which nothing else can reach until it is wrapped or published.
     pub(super) fn unshared_instance(&mut self) -> *mut c_void {
         let is_shared = self.adapted.as_ref().is_some_and(|adapted| adapted.is_shared());
         assert!(!is_shared, "an instance is restored before it is wrapped");
         self.instance()
     }
 
-    /// Puts the instance in its adaptors, if it has any. It cannot be restored after that.
+    /// Wraps the instance in its adaptors, if it has any. Its state cannot be restored after that.
     pub fn wrap(&mut self) -> Result<(), Error> {
         let version = self.version.as_ref().expect("only `publish` and `drop` take the version");
         // SAFETY: until it is published, this candidate has the only pointer to the version.
@@ -317,7 +323,8 @@ impl Candidate {
         else {
             return Ok(());
         };
-        // SAFETY: the instance is `code`'s, and `destroy` leaves it to `adapted`.
+        // SAFETY: the instance is of the class `code`, and `Version::destroy` leaves its
+        // destruction to `adapted`.
         *object = unsafe { adapted.wrap(code) }.map_err(|failure| Error::Construct {
             object: record.name.to_string(),
             message: format!("its adaptor {}", failure.explain()),
@@ -325,12 +332,14 @@ impl Candidate {
         Ok(())
     }
 
-    /// Whether `object` is the one that the table of methods is for.
+    /// Whether the version is ready for calls. With adaptors, `table` has the outermost adaptor's
+    /// methods, so `object` fits it only after [`wrap`](Self::wrap).
     pub(super) fn is_callable(&self) -> bool {
         self.adapted.as_ref().is_none_or(|adapted| adapted.is_wrapped())
     }
 
-    /// Lends the instance's methods. A handle would not do, since it could be cloned and kept.
+    /// Lends the instance's methods to `call`. It does not lend a handle, since a handle could be
+    /// cloned and kept.
     pub fn with_methods<I: Interface + ?Sized, R>(&self, call: impl FnOnce(&I::Methods) -> R) -> R {
         // SAFETY: the reference is dropped before this returns, and `self` keeps the instance.
         call(&Handle::<I>::from_reference(unsafe { shared::borrow(self.object) }))

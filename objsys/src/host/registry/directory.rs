@@ -16,11 +16,12 @@ use crate::plugin::boundary::interface::InterfaceInfo;
 use crate::plugin::boundary::shared::Reference;
 
 thread_local! {
-    /// Is set during [`missed_by`].
+    /// The names that were not found on this thread. It is `Some` only during [`missed_by`].
     static MISSED: RefCell<Option<Vec<String>>> = const { RefCell::new(None) };
 }
 
-/// Runs `work`, and also returns the names that constructors looked up in vain on this thread.
+/// Runs `work`, and also returns the names that constructors looked up on this thread and did not
+/// find.
 #[allow(dead_code, reason = "only the watcher, which is optional, uses it")]
 pub fn missed_by<T>(work: impl FnOnce() -> T) -> (T, Vec<String>) {
     let outer = MISSED.replace(Some(Vec::new()));
@@ -30,7 +31,8 @@ pub fn missed_by<T>(work: impl FnOnce() -> T) -> (T, Vec<String>) {
 #[derive(Default)]
 pub struct Names(DashSet<Named>);
 
-/// A slot that is its own key, which takes a third of the room of a name and a slot.
+/// A slot that is hashed and compared by its name. A set of these takes a third of the memory of a
+/// map from names to slots.
 struct Named(Arc<Slot>);
 
 impl Borrow<str> for Named {
@@ -58,7 +60,7 @@ impl Names {
         self.0.contains(name)
     }
 
-    /// The slot's name is not in use.
+    /// Adds a slot. The caller has checked that its name is not in use.
     pub fn insert(&self, _: &Control<'_>, slot: Arc<Slot>) {
         self.0.insert(Named(slot));
     }
@@ -72,7 +74,7 @@ impl Names {
         slot.ok_or_else(|| Error::NotFound { object: name.to_owned() })
     }
 
-    /// In the order of their names.
+    /// All the slots, in the order of their names.
     pub fn slots(&self) -> Vec<Arc<Slot>> {
         let mut slots: Vec<_> = self.0.iter().map(|named| named.0.clone()).collect();
         slots.sort_unstable_by(|a, b| a.record.name.cmp(&b.record.name));
@@ -101,7 +103,8 @@ impl Names {
     }
 }
 
-/// Compares with the interface that the object was loaded with, which all its versions fit.
+/// Checks a caller's interface against the interface that the object was loaded with. Every version
+/// of the object fits that one.
 fn check(slot: &Slot, expected: &Interfaces) -> Result<(), Error> {
     let found = manifest::interfaces_of(slot.interface);
     found.and_then(|found| manifest::compare(expected, found)).map_err(|it| unfit(slot, it))
@@ -111,7 +114,7 @@ fn unfit(slot: &Slot, mismatch: Mismatch) -> Error {
     Error::Interface { object: slot.name(), class: "the caller's interface".into(), mismatch }
 }
 
-/// The object behind every [`Context`](crate::Context) of one registry.
+/// Makes the object through which every [`Context`](crate::Context) of one registry looks up names.
 pub fn share(names: &Arc<Names>) -> Reference {
     let names = Arc::downgrade(names);
     share_lookup(move |name, interface| {

@@ -22,12 +22,19 @@ use crate::host::wait::{after, poll_until};
 pub struct Retirement(pub(super) Arc<ObjectRecord>);
 
 impl Retirement {
-    /// Waits until every version of the object is destroyed, and its code is unmapped unless
-    /// another object or a [`Plugin`](crate::Plugin) value uses it. On a system that
-    /// [cannot unmap code](crate::Plugin::CAN_UNMAP), the wait ends once the plugin's hooks have run.
+    /// Waits until every version of the object is destroyed and its code is unmapped.
     ///
-    /// [`Error::StillHeld`] says what holds it. That comes before the timeout if the holder will
-    /// never let go. After an error, you can wait again.
+    /// It does not wait for code that another object or a [`Plugin`](crate::Plugin) value still
+    /// uses. On a system that [cannot unmap code](crate::Plugin::CAN_UNMAP), the wait ends once the
+    /// plugin's hooks have run.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::StillHeld`] if the timeout passes. It says what keeps the object or its code, and
+    /// you can wait again. This error comes before the timeout if the code will never be unmapped.
+    ///
+    /// [`Error::Destructor`] if the object is gone, but the destructor of one of its versions
+    /// panicked.
     pub fn wait(&self, timeout: Duration) -> Result<(), Error> {
         let record = &self.0;
         record.runtime.check_usable()?;

@@ -1,4 +1,4 @@
-//! The functions that every plugin is given.
+//! The table of host functions that every plugin is given when it is attached.
 
 use std::ffi::c_void;
 use std::ptr;
@@ -15,7 +15,10 @@ use crate::plugin::cpu;
 pub static HOST: Host =
     Host { size: size_of::<Host>(), share, hold, release, release_at_thread_exit, extension };
 
-/// The fields are dropped in this order, so a library that is gone has no objects left to count.
+/// Keeps a plugin mapped for an object that it has handed out, and counts that object.
+///
+/// The fields are dropped in this order, so that once a library is gone, none of its objects is
+/// still counted.
 struct PluginMaker {
     counted: Option<HandedOutObject>,
     _code: Option<LibraryHold>,

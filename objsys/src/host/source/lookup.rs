@@ -10,11 +10,11 @@ use crate::plugin::boundary::shared::Reference;
 /// Takes an object's name, and the description of the interface that the caller expects.
 type Find = Box<dyn Fn(&str, &[u8]) -> Result<Reference, Failure> + Send + Sync>;
 
-/// Makes the ABI's directory object of `find`.
+/// Wraps `find` in the directory object that the ABI gives to constructors.
 pub fn share_lookup(
     find: impl Fn(&str, &[u8]) -> Result<Reference, Failure> + Send + Sync + 'static,
 ) -> Reference {
-    // SAFETY: it is a function.
+    // SAFETY: `lookup` is a function.
     const FUNCTION: Function = unsafe { function(lookup as *const ()) };
     const VTABLE: &Vtable = &vtable::<Find>(&[Method { key: LOOKUP, function: FUNCTION }]);
     // SAFETY: the vtable is for a `Box<Find>`.

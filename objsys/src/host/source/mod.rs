@@ -23,12 +23,21 @@ use crate::host::manifest::{NoChoice, choose_class};
 use crate::host::object::{Adaptors, Blueprint};
 use crate::plugin::boundary::interface::InterfaceInfo;
 
-/// The code for an object: what [`load`](crate::Registry::load) and
-/// [`swap`](crate::Registry::swap) take.
+/// The code from which an object is made. [`load`](crate::Registry::load) and
+/// [`swap`](crate::Registry::swap) take anything that converts into it.
 ///
-/// A [`Plugin`], one [class](Plugin::class) of a plugin, and a [`HostClass`] all convert into it.
-/// Of a whole plugin, a load takes the one class that has the interface. A swap does the same,
-/// and if there are several, takes the one that is named like the old version's.
+/// A source is a whole [`Plugin`], one [class](Plugin::class) of a plugin, or a [`HostClass`].
+/// Given a whole plugin, a load takes the only class that has the interface. A swap does the same,
+/// but if several classes have the interface, it takes the one with the same name as the old
+/// version's class.
+///
+/// ```
+#[doc = include_str!("../registry/example.rs.in")]
+/// let source = objsys::Source::from(fixed(1));
+/// registry.load::<dyn Clock>("london", &source)?;
+/// registry.load::<dyn Clock>("tokyo", &source)?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone)]
 pub struct Source(Result<Arc<[Blueprint]>, crate::host::manifest::Mismatch>);
 
@@ -37,7 +46,8 @@ impl Source {
         Self(Ok(Arc::new([class])))
     }
 
-    /// The class that fits `interface`, by itself or else behind the fewest adaptors.
+    /// Chooses the class that fits `interface`. If none fits as it is, this chooses the class that
+    /// needs the fewest adaptors.
     pub(crate) fn choose(
         &self,
         object: &str,

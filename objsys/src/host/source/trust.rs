@@ -1,11 +1,12 @@
-//! Carries a user's promise about some files to the safe code that opens them later.
+//! Carries a user's promise that some files can be trusted, from the `unsafe` function that took
+//! the promise to the safe code that opens those files later.
 
 use std::path::Path;
 
 use super::{OpenOptions, Plugin};
 use crate::host::loader::{OpenError, Snapshot};
 
-/// The right to load plugins.
+/// The proof that the user has made that promise.
 #[derive(Clone, Copy)]
 #[allow(dead_code, reason = "only the optional tools use it")]
 pub struct Trust(());
@@ -14,7 +15,8 @@ pub struct Trust(());
 impl Trust {
     /// # Safety
     ///
-    /// As for [`Plugin::open_with`], for every file and option that the result is given.
+    /// As for [`Plugin::open_with`], for every file that is opened through the result, and for the
+    /// options that it is opened with.
     pub unsafe fn new() -> Self {
         Self(())
     }
@@ -29,7 +31,7 @@ impl Trust {
         snapshot: Snapshot,
         options: &OpenOptions,
     ) -> Result<Plugin, OpenError> {
-        // SAFETY: promised to `new`.
+        // SAFETY: the caller of `new` promised that the file can be trusted.
         unsafe { Plugin::load(path, snapshot, options) }
     }
 }

@@ -1,9 +1,10 @@
 //! Bytes that a reader can go on using after it has released its shard's lock.
 //!
-//! Decoding an entry runs a plugin's code, which may be slow or may use the store again, so it must
-//! run with no lock. A copy would double the cost of a large value, and a reference count would
-//! make every entry larger and every read a write to it. So readers pin an epoch instead, and a
-//! dropped block is freed once those readers are done.
+//! Decoding an entry runs a plugin's code, which may be slow or may use the store again. So
+//! decoding must happen with no lock taken. Copying the bytes first would double the cost of
+//! reading a large value. A reference count would make every entry larger, and every read would
+//! write to that count. So a reader pins an epoch of `crossbeam-epoch` instead, and a dropped block
+//! is freed only once the readers that were pinned at that time are done.
 
 use std::ops::Deref;
 use std::ptr::NonNull;
@@ -16,14 +17,16 @@ use crossbeam_epoch::{Collector, Guard, LocalHandle};
 
 use crate::host::wait::{after, poll_until};
 
-/// Not the default collector, whose garbage could run the program's destructors inside a plugin's
-/// call, and whose readers could keep blocks from being freed.
+/// The stores have a collector of their own. With the default collector, a store operation could
+/// run the program's deferred destructors inside a plugin's call, and the program's own readers
+/// could keep blocks from being freed.
 static COLLECTOR: LazyLock<Collector> = LazyLock::new(Collector::new);
 
-/// A thread gathers some dozens of smaller blocks before it hands them on to be freed.
+/// A block of this size or more is freed as soon as possible. A thread collects a few dozen smaller
+/// blocks before it hands them to the collector.
 const FREE_PROMPTLY: usize = 16 << 10;
 
-/// While it lives, no block that is dropped is freed.
+/// A pinned epoch. A block that is dropped while a pin exists is not freed until that pin ends.
 pub struct Pin(Guard);
 
 #[inline]
@@ -33,11 +36,12 @@ pub fn pin() -> Pin {
     Pin(HANDLE.try_with(LocalHandle::pin).unwrap_or_else(|_| COLLECTOR.register().pin()))
 }
 
-/// Frees what this thread has dropped, and waits at most `limit` for readers that delay that.
+/// Frees the blocks that this thread has dropped. It waits at most `limit` for readers that still
+/// have them pinned.
 pub fn free_dropped(limit: Duration) {
     let freed = Arc::new(AtomicBool::new(false));
     let flag = freed.clone();
-    // Garbage is freed in the order in which it was handed on.
+    // The collector frees garbage in order, so this flag is set after the earlier blocks are freed.
     pin().0.defer(move || flag.store(true, Relaxed));
     poll_until(after(limit), || {
         pin().0.flush();
@@ -45,7 +49,8 @@ pub fn free_dropped(limit: Duration) {
     });
 }
 
-/// A `Box<[u8]>` that is never changed, and is freed only after the present pins have ended.
+/// A `Box<[u8]>` that never changes. When it is dropped, it is freed only after every pin that
+/// exists at that moment has ended.
 pub struct Block(NonNull<[u8]>);
 
 // SAFETY: it owns plain bytes, which nothing writes.
@@ -71,7 +76,7 @@ impl Deref for Block {
 
     #[inline]
     fn deref(&self) -> &[u8] {
-        // SAFETY: only `drop` leads to the free.
+        // SAFETY: the bytes are freed only after `self` is dropped.
         unsafe { self.0.as_ref() }
     }
 }
@@ -83,7 +88,8 @@ impl Drop for Block {
         // have ended, nothing refers to them.
         unsafe { pin().0.defer_unchecked(move || drop(Box::from_raw(bytes.as_ptr()))) };
         if bytes.len() >= FREE_PROMPTLY {
-            // The first flush hands it on. Each advances the epoch if it can, and it takes two.
+            // The first flush hands the block to the collector. Each flush advances the epoch if it
+            // can, and the block is freed after two advances.
             (0..3).for_each(|_| pin().0.flush());
         }
     }

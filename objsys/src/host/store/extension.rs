@@ -1,8 +1,9 @@
 //! The functions through which plugins, and the host's own classes, reach their stores.
 //!
-//! An owner is the address of an [`ObjectRecord`], and a reference to one is weak. A store is the
-//! address of an [`Opened`] in an `Arc`. The ABI has a caller keep a reference to either during each
-//! call, and lend every slice for that call. That is "the ABI's promise" below.
+//! In the ABI, an *owner* is a weak reference to an [`ObjectRecord`], and a *store* is a pointer to
+//! an [`Opened`] in an `Arc`. The ABI requires a caller to keep its reference to the owner or the
+//! store throughout each call, and to keep every slice that it passes valid for that call. The
+//! comments below call that "the ABI's promise".
 
 use std::ffi::c_void;
 use std::mem::ManuallyDrop;
@@ -37,7 +38,7 @@ pub static TABLE: Stores = Stores {
     release_counter,
 };
 
-/// The reference to an object that its constructor borrows.
+/// The owner that is lent to an object's constructor, through which the constructor opens stores.
 pub struct LentOwner(Weak<ObjectRecord>);
 
 impl LentOwner {
@@ -203,7 +204,7 @@ unsafe extern "C" fn remove(store: Store, key: Slice) -> Outcome {
     unsafe { with_key(store, key, remove) }
 }
 
-/// The reply of an update, and the last thing that was delivered to it.
+/// The reply that an update's callback delivers to, and the last change that it delivered.
 #[repr(C)]
 struct Inbox<'a> {
     reply: Reply,
@@ -212,7 +213,8 @@ struct Inbox<'a> {
 }
 
 unsafe extern "C" fn receive_change(reply: *mut Reply, entry: *const c_void, _: bool) {
-    // SAFETY: only an inbox names this function, and the ABI has it given an entry or null.
+    // SAFETY: this function is only ever in the reply at the start of an `Inbox`, and the ABI
+    // passes it an entry or null.
     let (inbox, entry) =
         unsafe { (&mut *reply.cast::<Inbox<'_>>(), entry.cast::<abi::Entry>().as_ref()) };
     inbox.change = catch(|| match entry {

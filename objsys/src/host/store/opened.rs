@@ -1,4 +1,4 @@
-//! A reference to a store, and the check of versions that comes before one is given out.
+//! A reference to a store, which is given out only to code that can read the store's formats.
 
 use std::sync::Arc;
 
@@ -8,17 +8,20 @@ use crate::host::wait::lock;
 use crate::plugin::abi::store::fault;
 use crate::plugin::boundary::failure::Failure;
 
-/// One reference to a store. The store knows the version that it writes for as long as it exists.
+/// One reference to a store. While it exists, the format version that it writes is listed in the
+/// store's `writers`.
 pub struct Opened {
     pub table: Arc<Table>,
     writes: Option<u32>,
 }
 
 impl Opened {
-    /// `readable` are the versions that the caller reads, beginning with the one that it writes.
+    /// Opens a store. `readable` lists the format versions that the caller can read, beginning with
+    /// the one that it writes.
     ///
-    /// The entries alone would not do. A store may be empty for a moment, and the version that is
-    /// being replaced goes on writing after this.
+    /// The caller must be able to read the existing entries, and also whatever the other open
+    /// references write. Checking the entries alone would not be enough: the store may be empty
+    /// just now, and the plugin version that is being replaced keeps writing after this check.
     pub fn new(table: Arc<Table>, readable: &[u32]) -> Result<Self, Failure> {
         let refuse = |found: String, version: u32| {
             let readable = list(readable);
@@ -28,8 +31,8 @@ impl Opened {
             );
             Err(Failure::new(fault::VERSION, cause))
         };
-        // The list is locked before the entries are counted. So a writer that has left the list
-        // has all of its entries counted.
+        // The list of writers is locked before the entries are counted. So each writer is either
+        // still in the list, or has had all its entries counted.
         let mut writers = lock(&table.writers);
         let totals = table.totals.by_version();
         if let Some((&version, total)) = totals.iter().find(|it| !readable.contains(it.0)) {

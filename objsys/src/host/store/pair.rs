@@ -1,4 +1,4 @@
-//! A key and its value, in as little memory as they fit.
+//! A key and its value, stored as compactly as possible.
 
 use std::hash::{BuildHasher, Hasher, RandomState};
 
@@ -13,21 +13,24 @@ pub struct Key<'a> {
 }
 
 impl<'a> Key<'a> {
-    /// Keys often come from the network, so this is the standard library's keyed hash.
+    /// Keys often come from the network, so this uses the standard library's keyed hash, which
+    /// resists attacks by collisions.
     #[inline]
     pub fn new(bytes: &'a [u8], seed: &RandomState) -> Self {
         let mut hasher = seed.build_hasher();
         hasher.write(bytes);
-        // The top 16 bits choose a shard and a tag, and the low ones a bucket. A pair has no room
-        // to remember those between.
+        // The top 16 bits choose the shard and the hash table's tag, and the low 32 bits choose the
+        // bucket. The bits between are cleared, because a boxed pair has no room to store them.
         Self { bytes, hash: hasher.finish() & 0xffff_0000_ffff_ffff }
     }
 }
 
-/// An empty value stands for no entry, since no encoded value is empty.
+/// A key and its entry. An empty value means that the key has no entry, since no encoded value is
+/// empty.
 pub enum Pair {
     Inline(Inline),
-    /// It remembers its hash, so that growing a shard reads no block.
+    /// A pair on the heap. It stores its hash, so that growing a shard does not have to read the
+    /// block.
     Boxed {
         hash_high: u16,
         hash_low: u32,
@@ -35,7 +38,7 @@ pub enum Pair {
     },
 }
 
-/// A pair that fits in its bucket, as two numbers do.
+/// A pair that is small enough to be stored in the hash table itself, such as two numbers.
 #[derive(Clone, Copy)]
 pub struct Inline {
     version: u8,
@@ -54,7 +57,8 @@ impl Inline {
     }
 }
 
-/// A block has the version, the key's length, the key and the value.
+/// Splits a block into its key and its entry. A block contains the format version, the key's
+/// length, the key and the value, in that order.
 #[inline]
 fn block_parts(block: &[u8]) -> (&[u8], Entry<'_>) {
     let (&[a, b, c, d, ref key_len @ ..], rest) =
@@ -127,7 +131,7 @@ impl Pair {
     }
 }
 
-/// What [`Pair::detach`] needs: a copy of an inline pair, or a pin for a block.
+/// Keeps the result of [`Pair::detach`] valid, with a copy of an inline pair or a pin for a block.
 #[derive(Default)]
 pub struct Keeper {
     copy: Option<Inline>,

@@ -1,8 +1,8 @@
 //! A store's hash tables, each under its own lock.
 //!
-//! Growing or scanning a shard keeps its writers waiting, so a large store needs many shards. But
-//! each takes a pair of cache lines, and a host may have thousands of small stores. So a store
-//! begins with a few shards, and is split once into many.
+//! Growing or scanning a shard makes its writers wait, so a large store needs many small shards.
+//! But each shard takes two cache lines, and a host may have thousands of small stores. So a store
+//! begins with a few shards, and is split once into many when it grows.
 
 use std::hash::{Hash, Hasher, RandomState};
 use std::sync::{Arc, LazyLock, OnceLock};
@@ -13,9 +13,10 @@ use hashbrown::raw::RawTable;
 use super::key_lock::KeyLock;
 use super::pair::{Key, Pair};
 
-/// The shards of a large store. A key's *position* is its shard among these.
+/// The number of shards in a large store. A key's *position* is the index of its shard in a large
+/// store.
 pub const MANY: usize = 512;
-/// The shards of a small store. Each covers a run of positions.
+/// The number of shards in a small store. Each of them covers a range of positions.
 pub static FEW: LazyLock<usize> = LazyLock::new(|| {
     let cpus = crate::plugin::cpu::possible() as usize;
     (4 * cpus).next_power_of_two().min(64)
@@ -25,8 +26,8 @@ const SPLIT_AT: usize = 16_384;
 
 pub enum Slot {
     Free(Pair),
-    /// Some thread is updating the key, or waiting to. Each has a reference to the lock, which it
-    /// takes and drops under the shard's write lock.
+    /// Some threads are updating the key, or waiting to. Each of them has a reference to the lock,
+    /// and clones and drops that reference only under the shard's write lock.
     Locked(Arc<KeyLock>, Arc<Pair>),
 }
 
@@ -59,8 +60,8 @@ impl Slot {
     }
 }
 
-// `DashMap` asks for these. Its shards are used directly, so that a key is hashed only once, and
-// so that a slot can be its own key.
+// `DashMap` requires these traits, but its own methods for keys are never called. Its shards are
+// used directly, so that a key is hashed only once, and so that a slot can be its own key.
 impl Hash for Slot {
     fn hash<H: Hasher>(&self, state: &mut H) {
         state.write(self.pair().key());
@@ -79,11 +80,13 @@ pub type Shard = RawTable<(Slot, SharedValue<()>)>;
 
 pub struct Shards {
     few: DashMap<Slot, ()>,
-    /// Set while all of `few` are locked, which are empty from then on.
+    /// The shards after the split. It is set while every shard of `few` is locked, and those stay
+    /// empty from then on.
     many: OnceLock<DashMap<Slot, ()>>,
 }
 
-/// The bits below the seven that a table uses as its tag.
+/// A key's position. It comes from the bits of the hash just below the top seven, which the hash
+/// table uses as a tag.
 #[inline]
 pub fn position(hash: u64) -> usize {
     (hash >> 48) as usize % MANY
@@ -99,7 +102,7 @@ impl Shards {
         self.few.hasher()
     }
 
-    /// The shard that covers `position`, and the first position after it.
+    /// Locks the shard that covers `position`. It also returns the first position after that shard.
     #[inline]
     pub fn read(&self, position: usize) -> (RwLockReadGuard<'_, Shard>, usize) {
         self.lock(position, RwLock::read)
@@ -149,7 +152,8 @@ impl Shards {
 
     #[cold]
     fn split(&self) {
-        // This is the only place that locks more than one shard, and it goes in order.
+        // This cannot deadlock: no other code locks more than one shard, and this locks them in
+        // order.
         let mut few: Vec<_> = self.few.shards().iter().map(|shard| shard.write()).collect();
         self.many.get_or_init(|| {
             let mut many = DashMap::with_shard_amount(MANY);
@@ -174,6 +178,6 @@ pub fn find_mut<'a>(shard: &'a mut Shard, key: Key<'_>) -> Option<&'a mut Slot> 
 
 #[expect(unsafe_code, reason = "a raw table has no safe iterator")]
 pub fn slots(shard: &Shard) -> impl Iterator<Item = &Slot> {
-    // SAFETY: the result borrows the table, which so outlives it and stays unchanged.
+    // SAFETY: the result borrows the table, so the table outlives the iterator and stays unchanged.
     unsafe { shard.iter().map(|bucket| &bucket.as_ref().0) }
 }

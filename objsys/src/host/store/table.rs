@@ -1,7 +1,9 @@
 //! One store: a map from keys to entries, all of them plain bytes.
 //!
-//! No caller's code runs under a shard's lock. A read copies or pins its entry and unlocks first.
-//! An update marks its key's slot as locked, which only other writers of that key wait for.
+//! No code of a caller runs under a shard's lock. A read copies or pins its entry, and unlocks the
+//! shard before the caller decodes the entry. An update marks its key's slot as locked, and unlocks
+//! the shard before it runs the caller's closure. Only other writers of the same key wait for that
+//! slot.
 
 use std::mem;
 use std::sync::atomic::AtomicBool;
@@ -23,9 +25,10 @@ use crate::plugin::store::raw::Entry;
 pub struct Table {
     shards: Shards,
     pub totals: Totals,
-    /// The version that each open reference writes.
+    /// The format version that each open reference writes.
     pub writers: Mutex<Vec<u32>>,
-    /// Set before the shards are emptied, and read under their locks, which order the two.
+    /// Whether the store has ended. It is set before the shards are emptied, and a shard's lock
+    /// orders it with each operation on that shard.
     ended: AtomicBool,
 }
 
@@ -51,7 +54,7 @@ impl Table {
         }
     }
 
-    /// `bytes` is in its canonical form.
+    /// Hashes a key. `bytes` must be in canonical form.
     #[inline]
     pub fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
         Key::new(bytes, self.shards.seed())
@@ -73,7 +76,8 @@ impl Table {
         Ok(find(&shard, key).and_then(|slot| slot.pair().detach(keeper)))
     }
 
-    /// Like [`update`](Self::update), for a `decide` that is quick and runs no caller's code.
+    /// Like [`update`](Self::update), but `decide` may run under the shard's lock. So it must be
+    /// quick, and must run no code of a caller.
     pub fn write(
         &self,
         key: Key<'_>,
@@ -106,13 +110,14 @@ impl Table {
                 return Ok(());
             }
         };
-        // Dropping a pair may free other blocks, which the shard should not wait for.
+        // Dropping a pair may make the collector free other blocks, so the shard is unlocked first.
         drop(shard);
         drop(old);
         Ok(())
     }
 
-    /// Applies what `decide` makes of the key's entry. Meanwhile no other thread writes the key.
+    /// Calls `decide` with the key's entry, and applies the change that it returns. No other thread
+    /// writes the key in between.
     pub fn update(
         &self,
         key: Key<'_>,
@@ -147,7 +152,8 @@ impl Table {
             }
         }
         let result = turn.map(drop);
-        // The slot's reference and this one. Nobody else has or wants the lock then.
+        // Two references are the slot's and this thread's. Then no other thread has the lock or is
+        // waiting for it.
         if Arc::strong_count(&lock) == 2 {
             self.free_slot(&mut shard, key);
         }
@@ -184,9 +190,10 @@ impl Table {
         }
     }
 
-    /// Shows `visit` the keys of one shard, under its lock. Returns the position of the next.
+    /// Calls `visit` with each key in the shard at position `at`, under the shard's lock. Returns
+    /// the position of the next shard, if there is one.
     ///
-    /// A key never changes its position, so going through them all meets no key twice.
+    /// A key's position never changes, so a scan of all the shards sees no key twice.
     pub fn scan(&self, at: usize, mut visit: impl FnMut(&[u8])) -> Result<Option<usize>, Failure> {
         if at >= MANY {
             return Err(Failure::failed("the cursor is not one that a scan has returned"));

@@ -1,4 +1,4 @@
-//! How much a store has, kept up to date so that asking takes no scan.
+//! Running totals of a store's entries and bytes, so that reading them needs no scan.
 
 use std::collections::BTreeMap;
 use std::sync::Mutex;
@@ -9,12 +9,14 @@ use super::pair::Pair;
 use super::shards::{FEW, MANY};
 use crate::host::wait::lock;
 
-/// The totals are in stripes, so that writers seldom meet. A key always counts in the same one.
+/// The totals are split into stripes, so that writers seldom contend. A key is always counted in
+/// the same stripe.
 pub struct Totals(Box<[Stripe]>);
 
 type Stripe = CachePadded<Mutex<Vec<Total>>>;
 
-/// The entries that are in one version of the format. There is at least one.
+/// The totals for the entries in one version of the format. A stripe keeps one only while it has
+/// such entries.
 #[derive(Clone, Copy, Default)]
 pub struct Total {
     version: u32,
@@ -22,7 +24,7 @@ pub struct Total {
     pub bytes: usize,
 }
 
-/// The version of a pair's entry and the bytes of the pair, unless it has no entry.
+/// A pair's format version and its size in bytes, or `None` if the pair has no entry.
 fn measure(pair: Option<&Pair>) -> Option<(u32, usize)> {
     let (pair, entry) = pair.zip(pair?.entry())?;
     Some((entry.version, pair.key().len() + entry.value.len()))

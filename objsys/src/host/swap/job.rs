@@ -1,4 +1,4 @@
-//! A swap from its position in the queue to the publication of its versions.
+//! One swap, from joining the queue to publishing its new versions.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -20,16 +20,19 @@ use crate::host::object::{Control, Slot};
 use crate::host::source::Source;
 use crate::host::workers::{self, contain};
 
+/// A swap of more objects than this has a worker wake its async callers, while it records its
+/// events.
 const FEW_EVENTS: usize = 64;
 
-/// What a swap's objects are to its caller.
+/// How a swap's objects were chosen, which decides what happens if one is unloaded meanwhile.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Scope {
-    /// They were named, so the swap fails if one is unloaded.
+    /// The caller named the objects, so the swap fails if one is unloaded.
     Named,
-    /// They are those of a class, so the swap goes on without any that is unloaded.
+    /// The objects are those of a class, so the swap goes on without any that is unloaded.
     Class,
-    /// One object of a lazy swap, which has queued for it and speaks for it.
+    /// The swap is for one object of a lazy swap. The lazy swap has already queued for that object,
+    /// and does the logging and reporting.
     Part,
 }
 
@@ -41,7 +44,7 @@ pub struct Job {
 }
 
 impl Job {
-    /// Takes a position in the queue.
+    /// Makes a swap, and adds it to the queue.
     pub fn new(
         swaps: &Arc<Swaps>,
         targets: Vec<(Arc<Slot>, Source)>,
@@ -68,7 +71,8 @@ impl Job {
         Ok(Self { targets, swaps: swaps.clone(), progress, span })
     }
 
-    /// Has a part of a lazy swap set `stopped` if it finds a fault, and end if another has.
+    /// Links a part of a lazy swap to the other parts. The part sets `stopped` if it finds a fault
+    /// in the new version, and gives up if another part has set it.
     pub(super) fn stopping_with(mut self, stopped: &Arc<AtomicBool>) -> Self {
         self.progress.stopped = Some(stopped.clone());
         self
@@ -132,7 +136,7 @@ impl Job {
         result
     }
 
-    /// A check that would apply to no object is a mistake.
+    /// Fails if a check is for an interface that none of the objects has, since that is a mistake.
     fn refuse_idle_checks(&self) -> Result<(), Error> {
         if self.targets.is_empty() || self.progress.scope == Scope::Part {
             return Ok(());
@@ -157,13 +161,14 @@ impl Job {
             }
         }
         members.iter().filter(|it| it.format.is_none()).try_for_each(|it| it.check(options))?;
-        // Those without state have no gate, so they are published first. Then a caller that a gate
-        // lets go finds the whole group new.
+        // Objects without state have no gate, so they are published first. Then a caller that the
+        // gate releases finds new versions throughout the group.
         members.sort_by_key(|member| member.format.is_some());
         Ok(members)
     }
 
-    /// Unloading needs `control` too. So an unload, and its event, come before all of this or after.
+    /// Publishes the new versions. Unloading also needs `control`, so an unload and its event come
+    /// either before all of this or after all of it.
     fn publish(
         &mut self,
         control: Control<'_>,
@@ -193,7 +198,8 @@ impl Job {
             retired.push((slot.replace(&control, new), rest));
         }
         let mut released = mediation.map(|mediation| mediation.release(&mut self.progress));
-        // Wakers cannot run under the lock, and a large class's must not wait for its events.
+        // Wakers must not run under the lock. But the callers of a large class should not have to
+        // wait until all its events are recorded, so a worker wakes them.
         if let Some(released) = released.take_if(|_| swapped.len() > FEW_EVENTS) {
             workers::run(move || drop(released));
         }

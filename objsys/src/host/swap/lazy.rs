@@ -1,4 +1,5 @@
-//! A swap of many objects in which each is swapped by itself, and paused only for its own state.
+//! A lazy swap, which swaps many objects one by one, so that each is paused only while its own
+//! state is carried.
 
 use std::collections::VecDeque;
 use std::pin::Pin;
@@ -18,14 +19,15 @@ use crate::host::object::Slot;
 use crate::host::source::Source;
 use crate::host::wait::after;
 
-/// The most objects that are started together. They share their grace periods.
+/// The most objects whose swaps are started together. Those swaps share their grace periods.
 const LARGEST_BATCH: usize = 128;
-/// How long a batch may keep the next one waiting. Its busy objects then go on in the background.
+/// How long a batch may keep the next batch waiting. After that, the swaps of its busy objects
+/// continue in the background.
 const BATCH_TIME: Duration = Duration::from_millis(20);
 
 type Part<'a> = (&'a Slot, PendingSwap);
 
-/// What has come of the objects so far.
+/// The results of the objects' swaps so far.
 struct Outcome<'a> {
     progress: &'a mut Progress,
     left_behind: Vec<String>,
@@ -33,7 +35,8 @@ struct Outcome<'a> {
     cause: Option<Error>,
 }
 
-/// Batches begin with one object and double, so that a bad build is found before it spreads.
+/// Swaps the objects in batches. The first batch has one object and each later one is twice as
+/// large, so that a bad build is found before many objects have it.
 pub async fn swap(
     swaps: &Arc<Swaps>,
     targets: &[(Arc<Slot>, Source)],
@@ -68,12 +71,14 @@ pub async fn swap(
 }
 
 impl Outcome<'_> {
-    /// Takes the parts that end by `limit` out of `parts`.
+    /// Waits until `limit` at most. It removes the parts that have ended from `parts`, and records
+    /// their results.
     async fn collect(&mut self, parts: &mut VecDeque<Part<'_>>, limit: Instant) {
         let waker = tasks::waker().await;
         loop {
             let expired = Instant::now() >= limit;
-            // They end roughly in order, so until the limit only the last is worth a wake-up.
+            // The parts end roughly in order. So until the limit, this waits only for the last one,
+            // which saves wake-ups.
             let mut is_pending = |(slot, part): &mut Part<'_>| {
                 match Pin::new(part).poll(&mut Context::from_waker(&waker)) {
                     Poll::Ready(result) => self.add(slot, result),

@@ -14,7 +14,8 @@ use crate::plugin::boundary::failure::catch;
 
 /// A swap from [`Registry::start_swap`](crate::Registry::start_swap).
 ///
-/// Await it on any executor, [`wait`](Self::wait) for it, or drop it: the swap goes on either way.
+/// You can await it on any executor, [`wait`](Self::wait) for it, or drop it. Dropping it does not
+/// cancel the swap.
 ///
 /// ```
 #[doc = include_str!("../registry/example.rs.in")]
@@ -38,7 +39,8 @@ struct State {
 }
 
 impl State {
-    /// Leaves an error behind, so that asking twice cannot wait for ever.
+    /// Takes the result. It leaves an error in its place, so that a second poll does not wait for
+    /// ever.
     fn take(&mut self) -> Option<Result<SwapReport, Error>> {
         let taken = Error::internal("the swap's result has already been taken");
         let result = self.result.as_mut()?;
@@ -84,7 +86,13 @@ impl PendingSwap {
         lock(&self.0.state).result.is_some()
     }
 
-    /// Blocks until the swap ends, which its deadline sees to.
+    /// Blocks until the swap ends. The swap's [deadline](crate::SwapOptions::deadline) limits how
+    /// long that takes.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`Registry::swap_with`](crate::Registry::swap_with), or [`Error::System`] if no
+    /// thread could be started for the swap.
     pub fn wait(self) -> Result<SwapReport, Error> {
         let mut state = lock(&self.0.state);
         loop {

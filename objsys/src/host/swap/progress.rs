@@ -1,4 +1,4 @@
-//! A swap's clock: its phases, its deadline, and the reasons to give up.
+//! A swap's progress: its phases, its deadline, and the reasons to give up.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -16,7 +16,7 @@ use crate::host::wait::after;
 
 pub struct Progress {
     pub ticket: Ticket,
-    /// The first object's name, which errors about the whole swap go by.
+    /// The first object's name, which is used in errors about the whole swap.
     pub object: String,
     pub options: SwapOptions,
     pub deadline: Instant,
@@ -51,7 +51,8 @@ impl Progress {
         }
     }
 
-    /// The wait for a thread does not count towards the deadline.
+    /// Records that a thread of the pool has begun the swap. The time spent waiting for that thread
+    /// does not count towards the deadline.
     pub fn begin_in_pool(&mut self) {
         self.in_pool = true;
         self.deadline += self.phase_began.elapsed();
@@ -71,7 +72,8 @@ impl Progress {
             return Ok(());
         }
         self.enter(Phase::Objects);
-        // A swap that gave up may have left objects in the earlier batch.
+        // An earlier swap that gave up may have left objects in the earlier batch. That batch must
+        // be empty before it is reused.
         self.wait_for_earlier_batch(members).await?;
         members.iter().for_each(|member| member.old.handed_out().begin_next_batch());
         self.wait_for_earlier_batch(members).await
@@ -112,8 +114,8 @@ impl Progress {
         Error::timed_out(self.object.clone(), self.options.deadline, phase, None)
     }
 
-    /// An unload ends the swap, unless it can go on without that object. A fault in another part
-    /// of the same lazy swap ends it too.
+    /// Fails if the swap should stop. That is so if one of its objects was unloaded, unless the
+    /// swap is of a class. It is also so if another part of the same lazy swap has found a fault.
     pub fn check_wanted(&self, members: &[Member]) -> Result<(), Error> {
         if self.stopped.as_ref().is_some_and(|stopped| stopped.load(Relaxed)) {
             return Err(self.timed_out(Phase::Queue));

@@ -21,20 +21,23 @@ use crate::host::events::Delays;
 pub struct SwapReport {
     /// How many objects were swapped.
     pub objects: usize,
-    /// How many of them had state carried.
+    /// How many of those objects had their state carried.
     pub states_carried: usize,
-    /// How often the swap tried to get every call out: 0 if it carried no state, and usually 1.
+    /// How many attempts the swap made to find a moment with no call inside. It is 0 if the swap
+    /// carried no state, and is otherwise usually 1.
     pub attempts: u32,
-    /// The longest time for which it made every new call wait, short ones included.
+    /// The longest time for which the swap made every new call wait, including short calls.
     pub paused: Duration,
-    /// How many calls of any kind it delayed, and the longest delay. Blocking and async calls can
-    /// wait longer than [`paused`](Self::paused), while those before them end.
+    /// How many calls of any kind the swap delayed, and the longest delay. A blocking or async call
+    /// can wait longer than [`paused`](Self::paused), because it may also wait for earlier calls to
+    /// end.
     pub delays: Delays,
-    /// How many objects that the old versions' methods returned are still alive. They go on in the
-    /// old code. See [`SwapOptions::wait_for_objects`](crate::SwapOptions::wait_for_objects).
+    /// How many of the objects that the old versions' methods returned are still alive. Those
+    /// objects keep running the old code. See
+    /// [`SwapOptions::wait_for_objects`](crate::SwapOptions::wait_for_objects).
     pub live_objects: usize,
-    /// The fields of the saved state that the new version did not read, so that their data is
-    /// gone. Each is given once, as its path in the state.
+    /// The fields of the saved state that the new version did not read, and whose data is therefore
+    /// lost. Each field is listed once, by its path in the state.
     pub unread_fields: Vec<String>,
     pub(super) phases: [Duration; Phase::COUNT],
 }
@@ -76,13 +79,14 @@ impl SwapReport {
         }
     }
 
-    /// Adds a swap that followed this one.
+    /// Adds the report of a swap that ran after this one, including its times.
     pub(crate) fn absorb(&mut self, later: &Self) {
         self.absorb_part(later);
         self.phases.iter_mut().zip(later.phases).for_each(|(sum, time)| *sum += time);
     }
 
-    /// Adds a swap that ran during this one, and so took none of its own time.
+    /// Adds the report of a swap that ran during this one. Its times are not added, since this
+    /// swap's times already cover them.
     pub(super) fn absorb_part(&mut self, part: &Self) {
         self.objects += part.objects;
         self.states_carried += part.states_carried;

@@ -1,7 +1,7 @@
 //! Everything that depends on the operating system, chosen here and nowhere else.
 //!
-//! Each system has a folder with the modules below. Loading and unloading have their own seam, in
-//! `objsys-loader`.
+//! Each system has a folder with the modules below. The code for loading and unloading libraries is
+//! in the `sys` module of `objsys-loader`.
 
 cfg_select! {
     unix => {

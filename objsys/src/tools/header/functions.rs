@@ -1,4 +1,5 @@
-//! For each method and callback: its type, and the functions that return from it and call it.
+//! Writes the C declarations for each method and callback: its function pointer type, a function
+//! that returns its result, and a function that calls it.
 
 use super::layouts::Layouts;
 use super::support;
@@ -7,7 +8,8 @@ use crate::host::manifest::types::{Signature, Type};
 use crate::host::manifest::{Interface, Method};
 use crate::plugin::abi::shape::forms::{self, Passing};
 
-/// The variables that generated functions have beside a signature's parameters.
+/// The variables that the generated functions declare themselves, and that no parameter may be
+/// named after.
 const VARIABLES: &[&str] =
     &["self", "reply", "target", "result", "receive", "context", "arguments"];
 
@@ -19,13 +21,13 @@ pub struct Functions<'a> {
 
 /// A signature in C's terms.
 struct Prototype {
-    /// The start of all its names.
+    /// The prefix of every name that is generated for the signature.
     base: String,
     /// The name of its function pointer type.
     pointer: String,
-    /// Types and names.
+    /// The C type and the name of each parameter.
     params: Vec<(String, String)>,
-    /// `None` for `()`.
+    /// The result's C type and how it is passed, or `None` for `()`.
     result: Option<(String, Passing)>,
 }
 
@@ -75,7 +77,7 @@ impl<'a> Functions<'a> {
         self.caller(&prototype, "const objsys_handle *", &call);
     }
 
-    /// Returns the name of the callback's struct.
+    /// Writes the declarations for a callback, and returns the name of its struct.
     fn callback(&mut self, base: String, signature: &Signature) -> String {
         let prototype = self.prototype(base, signature, &[]);
         let (name, pointer) = (self.names.claim(prototype.base.clone()), &prototype.pointer);
@@ -88,7 +90,8 @@ impl<'a> Functions<'a> {
         name
     }
 
-    /// Writes the function pointer type, after all that its callbacks need.
+    /// Writes the function pointer type. The declarations for any callbacks among the parameters
+    /// are written first.
     fn prototype(&mut self, base: String, signature: &Signature, names: &[String]) -> Prototype {
         let mut variables = Names::reserving(VARIABLES);
         let mut params = Vec::new();
@@ -126,7 +129,8 @@ impl<'a> Functions<'a> {
         );
     }
 
-    /// `call` is a call that lacks only its last argument, an `objsys_invocation`.
+    /// Writes the function that calls a method or a callback. `call` is the text of a C call that
+    /// lacks only its last argument, an `objsys_invocation`.
     fn caller(&mut self, prototype: &Prototype, target: &str, call: &str) {
         let Prototype { base, pointer, params, result } = prototype;
         let (jump, name) = (self.claim(base, "jump"), self.claim(base, "call"));
@@ -175,7 +179,7 @@ impl<'a> Functions<'a> {
     }
 }
 
-/// Each parameter, after a comma.
+/// The declarations of the parameters, each with a comma before it.
 fn parameters(params: &[(String, String)]) -> String {
     let declarations = params.iter().map(|(ty, name)| declare(ty, name));
     declarations.map(|it| format!(", {it}")).collect()

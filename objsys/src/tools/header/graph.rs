@@ -1,8 +1,10 @@
-//! The distinct types among an interface's signatures.
+//! Finds the distinct types in an interface's signatures, so that the header declares each one
+//! once.
 //!
-//! A manifest spells a type out wherever it is used, and spells a recursive one differently from
-//! inside than from outside. Names do not tell types apart either: `Pair<u8>` and `Pair<f32>` are
-//! both `Pair`. So types are matched by structure, as the states of an automaton are.
+//! A manifest repeats a type's whole description wherever the type is used, and describes a
+//! recursive type differently inside itself than outside. Names do not tell types apart either:
+//! `Pair<u8>` and `Pair<f32>` are both named `Pair`. So types are matched by their structure, with
+//! the partition refinement that is used to minimize a finite automaton.
 
 use std::collections::HashMap;
 use std::hash::Hash;
@@ -22,12 +24,12 @@ pub struct Node<'a> {
 #[derive(Default)]
 pub struct Graph<'a> {
     pub nodes: Vec<Node<'a>>,
-    /// The node of each parameter and result, by its address.
+    /// The node of each parameter and result, by the address of its `Type`.
     uses: HashMap<*const Type, usize>,
 }
 
 impl<'a> Graph<'a> {
-    /// `signatures` have no [`support::obstacle`].
+    /// Builds the graph. None of the `signatures` may have a [`support::obstacle`].
     pub fn of(signatures: impl Iterator<Item = &'a Signature>) -> Self {
         let mut graph = Self::default();
         signatures.for_each(|signature| graph.add_signature(signature));
@@ -68,8 +70,9 @@ impl<'a> Graph<'a> {
         node
     }
 
-    /// Groups the nodes that look alike, splits groups whose parts differ until none do, and keeps
-    /// the first node of each.
+    /// Merges the nodes that are the same type. It groups the nodes that have the same label, and
+    /// then repeatedly splits any group whose nodes have parts in different groups. It keeps the
+    /// first node of each final group.
     fn merge(&mut self) {
         let mut groups = number(self.nodes.iter().map(|node| label(node.ty)));
         loop {
@@ -102,7 +105,8 @@ fn number<K: Hash + Eq>(keys: impl Iterator<Item = K>) -> Vec<usize> {
     keys.map(number).collect()
 }
 
-/// All that C sees of a type, apart from its parts. Owned and borrowed types look the same.
+/// Everything about a type that matters to C, apart from its parts. An owned type and a borrowed
+/// one have the same label.
 fn label(ty: &Type) -> String {
     fn names(fields: &Fields) -> Vec<&String> {
         fields.iter().map(|(name, _)| name).collect()

@@ -1,4 +1,5 @@
-//! The C type for each type of an interface. It must match `Value::Raw`, as `docs/abi.md` has it.
+//! The C type for each type of an interface. Its layout must match the type's `Value::Raw`, which
+//! `docs/abi.md` describes.
 
 use super::graph::{Graph, Node};
 use super::support;
@@ -10,7 +11,7 @@ pub struct Layouts<'a> {
     graph: &'a Graph<'a>,
     /// For each node, the name that the header declares for it, if it needs one.
     declared: Vec<Option<String>>,
-    /// For each node, once it is defined.
+    /// For each node, how its values are passed. It is `None` until the node has been defined.
     passings: Vec<Option<Passing>>,
     typedefs: String,
     definitions: String,
@@ -41,7 +42,7 @@ impl<'a> Layouts<'a> {
         format!("\n{}{}", self.typedefs, self.definitions)
     }
 
-    /// The C type of a parameter or a result, and how it crosses.
+    /// The C type of a parameter or a result, and how it is passed.
     pub fn of(&self, ty: &Type) -> (String, Passing) {
         let node = self.graph.node_of(ty);
         let passing = self.passings[node].expect("`new` defined every node");
@@ -56,7 +57,8 @@ impl<'a> Layouts<'a> {
         }
     }
 
-    /// Writes a node's definition once, after those of all that it contains by value.
+    /// Writes a node's definition, unless it is written already. The types that it contains by
+    /// value are defined first.
     fn define(&mut self, node: usize, names: &mut Names) -> Passing {
         if let Some(passing) = self.passings[node] {
             return passing;
@@ -165,8 +167,8 @@ fn builtin(graph: &Graph<'_>, node: usize) -> Option<Builtin> {
     }
 }
 
-/// A type's name after the prefix, such as `Option_Slice_u32`. Every cycle has a struct or an enum
-/// in it, where this stops.
+/// The part of a type's C name after the interface's prefix, such as `Option_Slice_u32`. The
+/// recursion stops at a struct or an enum, and every cycle of types contains one of those.
 fn stem(graph: &Graph<'_>, node: usize) -> String {
     let Node { ty, parts } = &graph.nodes[node];
     let head = match ty {

@@ -1,10 +1,11 @@
-//! What C can express. The rest of the generator is given nothing else.
+//! Decides which methods C can express. The rest of the generator is given only those methods.
 
 use crate::host::manifest::Method;
 use crate::host::manifest::types::{Signature, Type};
 use crate::plugin::abi::shape::forms::{Layout, Passing};
 
-/// The layout of a type, unless it is an array, a struct, an enum or one that C lacks.
+/// The layout of a type. It is `None` for an array, a struct, an enum, and a type with no C
+/// equivalent.
 pub fn layout(ty: &Type) -> Option<Layout> {
     match ty {
         Type::Of(form, _) => Some(form.layout),
@@ -24,7 +25,7 @@ pub fn key(method: &Method) -> Option<u64> {
     u64::from_str_radix(&method.key, 16).ok()
 }
 
-/// Why C can neither implement nor call `method`, as a clause.
+/// If C can neither implement nor call `method`, the reason, as a clause that can follow "since".
 pub fn obstacle(method: &Method) -> Option<String> {
     if key(method).is_none() {
         return Some("its key is malformed".into());
@@ -44,7 +45,8 @@ fn in_signature(signature: &Signature) -> Option<String> {
     in_params.or_else(|| in_type(&signature.returns, 0, 0))
 }
 
-/// `ty` is inside `enclosing` definitions, of which the nearest `inline` contain it by value.
+/// Like [`obstacle`], for one type. `ty` is nested in `enclosing` structs and enums. The innermost
+/// `inline` of those contain it by value, with no pointer in between.
 fn in_type(ty: &Type, enclosing: u64, inline: u64) -> Option<String> {
     let is_expressible = match ty {
         Type::Of(form, parts) => match form.layout {

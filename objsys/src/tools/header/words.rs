@@ -1,8 +1,8 @@
-//! Any text, as a C identifier, string or comment.
+//! Turns arbitrary text into a safe C identifier, string literal or comment.
 
 use std::collections::HashMap;
 
-/// The longest run of a name that goes into an identifier.
+/// The most characters of a name that are used in an identifier.
 const MAX_IDENTIFIER: usize = 64;
 
 /// The keywords of C and C++, and the lower-case names that compilers and glibc define as macros.
@@ -27,7 +27,7 @@ impl Names {
         Self(names.iter().map(|&name| (name.into(), 1)).collect())
     }
 
-    /// `wanted`, with a number after it if it is taken.
+    /// Takes the name `wanted`. If that name is already taken, a number is added to it.
     pub fn claim(&mut self, wanted: String) -> String {
         let mut name = wanted.clone();
         while self.0.contains_key(&name) {
@@ -39,8 +39,8 @@ impl Names {
         name
     }
 
-    /// A name for a field or a parameter. It has no capitals, so it hides no generated type and
-    /// meets few macros.
+    /// Takes a name for a field or a parameter. The name has no capital letters, so it cannot hide
+    /// a generated type, and is unlikely to clash with a macro.
     pub fn member(&mut self, name: &str) -> String {
         let mut snake = String::new();
         let mut after_lower = false;
@@ -63,7 +63,8 @@ impl Names {
     }
 }
 
-/// ASCII letters and digits, with single underscores between them. It may begin with a digit.
+/// Converts a name into ASCII letters and digits, with single underscores between words. The result
+/// may begin with a digit.
 pub fn identifier(name: &str) -> String {
     let mut spelled = String::new();
     for c in name.chars().take(MAX_IDENTIFIER) {
@@ -81,7 +82,8 @@ pub fn identifier(name: &str) -> String {
     words.join("_")
 }
 
-/// The start of file-scope names: in mixed case, which C, POSIX and objsys leave free.
+/// The prefix for an interface's file-scope names. It is in mixed case, which the names of C, POSIX
+/// and objsys never are.
 pub fn prefix(interface: &str) -> String {
     let name = identifier(interface);
     let is_mixed = name.starts_with(|c: char| c.is_ascii_uppercase())
@@ -89,7 +91,8 @@ pub fn prefix(interface: &str) -> String {
     if is_mixed { name } else { format!("Api{name}") }
 }
 
-/// A comment that nothing in `text` can end, nest or continue.
+/// A C comment that contains `text`. Characters that could end the comment, nest another or
+/// continue the line are replaced.
 pub fn comment(text: &str) -> String {
     let is_safe = |c| matches!(c, ' '..='~') && !matches!(c, '*' | '?' | '\\');
     format!("/* {} */", text.replace(|c| !is_safe(c), "_"))

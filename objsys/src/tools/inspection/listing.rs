@@ -1,4 +1,4 @@
-//! An inspection as text for people.
+//! Prints an inspection as a listing for people to read.
 
 use std::collections::HashSet;
 use std::fmt::{self, Display, Formatter};

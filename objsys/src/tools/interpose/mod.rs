@@ -1,4 +1,6 @@
-//! Code that sees each call to an object: see [`Registry::attach`](crate::Registry::attach).
+//! Interposers, which see each call to an object. Attach one with
+//! [`Registry::attach`](crate::Registry::attach), and write your own by implementing
+//! [`Interposer`].
 //!
 //! | Interposer | What it gives |
 //! | --- | --- |

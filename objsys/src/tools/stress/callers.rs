@@ -1,7 +1,8 @@
 //! The threads that call one object.
 //!
-//! Each lane makes bursts of calls: some on its own thread, which outlives the object as a pool's
-//! would, and some on a thread that then exits.
+//! A *lane* is a long-lived thread that makes bursts of calls. It makes some bursts itself, and so
+//! stands for a pool's thread, which outlives the object. It makes the other bursts on a new thread
+//! that then exits.
 
 use std::error::Error;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -31,7 +32,7 @@ struct Shared {
     failures: Mutex<Vec<String>>,
     unloading: AtomicBool,
     halted: AtomicBool,
-    /// The lanes that have halted and let go of their work.
+    /// How many lanes have halted and dropped their work.
     idle: AtomicUsize,
     dismissed: AtomicBool,
 }
@@ -84,7 +85,8 @@ impl Callers {
         self.wait_until(|| self.shared.idle.load(Acquire) == self.lanes.len())
     }
 
-    /// Lets the lanes exit, which those that are stuck in a call may never do.
+    /// Tells the lanes to exit, and adds their counts to `report`. It joins them only if all have
+    /// halted, since a lane that is stuck in a call may never exit.
     pub fn finish(self, report: &mut Report) {
         let shared = &self.shared;
         let all_idle = shared.idle.load(Relaxed) == self.lanes.len();
@@ -124,15 +126,16 @@ impl Shared {
                 continue;
             }
             thread::scope(|scope| {
-                // Joining, unlike the end of the scope, waits for thread-local destructors. If the
-                // system has no thread to spare, the next burst may run on this one.
+                // An explicit join waits for thread-local destructors, and the end of the scope
+                // does not. If the system cannot start a thread, this burst is skipped.
                 if let Ok(brief) = caller().spawn_scoped(scope, || self.burst(&work, burst)) {
                     _ = brief.join();
                     self.exits.fetch_add(1, Relaxed);
                 }
             });
         }
-        // The last lane drops the model, which is the user's code too.
+        // The last lane to get here drops the model. Its destructor is the user's code, so a panic
+        // there counts as a failure.
         self.attempt(|| {
             drop(work);
             Ok(())
@@ -154,7 +157,7 @@ impl Shared {
             self.slowest_nanos.fetch_max(nanos, Relaxed);
             self.calls.fetch_add(1, Relaxed);
         }
-        // The thread that swaps needs a turn too.
+        // The thread that swaps needs CPU time too.
         thread::yield_now();
     }
 

@@ -1,4 +1,5 @@
-//! One object's life: a load, some swaps and an unload, all under calls.
+//! One cycle of a test: an object is loaded, swapped a few times and unloaded, while threads call
+//! it.
 
 use std::time::{Duration, Instant};
 
@@ -48,12 +49,13 @@ impl Cycle<'_> {
         let deadline = after(self.settings.timeout);
         wait_beside_threads(&retirement, deadline);
         callers.finish(self.report);
-        // The exits of the threads get time of their own, unless the wait was in vain.
+        // Now that the threads have exited, the retirement gets a new timeout, unless the first
+        // wait has already timed out.
         let waited_in_vain = Instant::now() >= deadline;
         let more = if waited_in_vain { Duration::ZERO } else { self.settings.timeout };
         self.note(retirement.wait(more).map_err(|error| match error {
             Error::StillHeld { mut holders, .. } => {
-                // Each version's library tells the same story.
+                // The libraries of all the versions usually have the same holders.
                 holders.dedup();
                 Problem::Mapped { holders }
             }
@@ -65,7 +67,8 @@ impl Cycle<'_> {
         result.unwrap_or_else(|problem| self.report.add(problem));
     }
 
-    /// Each file takes its turn at being first. Returns its index, and the object.
+    /// Loads the object, and returns the index of its file with it. Successive cycles begin with
+    /// successive files.
     fn load(&self, interface: &'static InterfaceInfo) -> Result<(usize, Reference), String> {
         let file = (self.report.cycles as usize).checked_rem(self.settings.files().len());
         let file = file.ok_or("no file was given")?;
@@ -106,7 +109,8 @@ impl Cycle<'_> {
         self.let_run(callers)
     }
 
-    /// Of the calls that are waited for, one at least began after the wait did.
+    /// Waits for a random number of calls. That is more than the number of threads, so at least one
+    /// of the calls began after this wait did.
     fn let_run(&mut self, callers: &Callers) -> Result<(), Problem> {
         callers.let_run(self.settings.threads as u64 + self.random.u64(1..=MOST_CALLS))
     }
@@ -147,7 +151,8 @@ impl Cycle<'_> {
     }
 }
 
-/// Lets the retirement go as far as it can while the threads that called the object are alive.
+/// Waits for the retirement while the threads that called the object are still alive. It stops
+/// early if the retirement can get no further until those threads exit.
 fn wait_beside_threads(retirement: &Retirement, deadline: Instant) {
     let will_not_pass = |it: &Holder| it.is_permanent() || matches!(it, Holder::ThreadLocals(_));
     poll_until(deadline, || match retirement.wait(Duration::ZERO) {

@@ -1,19 +1,22 @@
-//! Tells a leak from noise: a leak comes back in most cycles, and is never given back.
+//! Tells a leak from noise. A leak adds memory in most cycles, and that memory is never freed.
 
 use crate::host::sys::memory;
 
-/// Cycles in which caches, arenas and thread stacks fill up.
+/// The first cycles are not measured, because caches, arenas and thread stacks are still filling
+/// up.
 const WARM_UP: usize = 3;
 const FEWEST_SAMPLES: usize = 5;
 /// Keeps the harness's own memory and time bounded.
 const MOST_SAMPLES: usize = 256;
 
-/// The C heap shows memory that was never touched; resident memory shows other allocators.
+/// The two measures of memory. The C heap also counts allocations that were never touched, and
+/// resident memory also counts other allocators.
 const GAUGES: [fn() -> u64; 2] = [memory::heap, memory::resident];
-/// What each may grow by in all without any leak. Resident memory creeps up as the heap fragments.
+/// How much each measure may grow over the whole test without that counting as a leak. Resident
+/// memory grows slowly as the heap fragments.
 const SLACK: [i64; 2] = [0, 2 << 20];
 
-/// By how many bytes one cycle raised a gauge, and how many versions it had.
+/// How many bytes one cycle added to a measure, and how many versions the cycle had.
 #[derive(Clone, Copy)]
 struct Sample {
     bytes: i64,
@@ -53,7 +56,8 @@ impl Growth {
     }
 }
 
-/// The median ignores a single jump, and the mean ignores garbage that is freed in batches.
+/// The bytes that each version leaks, as the smaller of the median and the mean. The median ignores
+/// a single jump, and the mean ignores garbage that is freed in batches.
 fn steady_rate(samples: &[Sample], slack: i64) -> Option<u64> {
     if samples.len() < FEWEST_SAMPLES {
         return None;

@@ -20,12 +20,13 @@ use crate::plugin::boundary::interface::InterfaceInfo;
 use crate::plugin::boundary::shared::Reference;
 use crate::plugin::handle::error::CallError;
 
-/// The most that a method's arguments may take. A string takes two words.
+/// The most machine words that a method's arguments may take. A string takes two words.
 const MOST_WORDS: usize = 4;
 const TEXT: &[u8] = b"0123456789abcdef";
 
 pub struct Untyped {
-    /// It has the class's description, so that swaps are checked, and binds no method.
+    /// An interface with the class's description, so that swaps are checked against it. It lists no
+    /// methods, since calls find theirs by key.
     pub interface: &'static InterfaceInfo,
     calls: Vec<Call>,
 }
@@ -68,7 +69,8 @@ impl Untyped {
         };
         let calls = methods.iter().map(plan).collect::<Result<_, _>>()?;
 
-        // Descriptions are cached by type, and all untyped interfaces would share one.
+        // Parsed descriptions are cached by `TypeId`, and all untyped interfaces have the same
+        // `TypeId`. So a process can have only one.
         static USED: AtomicBool = AtomicBool::new(false);
         if USED.swap(true, Relaxed) {
             return Err("a process can run only one untyped test".into());
@@ -107,7 +109,8 @@ impl Untyped {
             unsafe {
                 match object.find(call.key) {
                     Some(function) => call_raw(function, object.this, arguments),
-                    // This build leaves the method to its default body, which only a host has.
+                    // This build relies on the method's default body, which only a caller with the
+                    // trait has.
                     None => Ok(()),
                 }
             }
@@ -117,8 +120,11 @@ impl Untyped {
 }
 
 impl Call {
-    /// On these architectures an integer of up to 64 bits takes one register or one word of the
-    /// stack, and a small number is the same in every width.
+    /// Plans calls to a method, or returns `None` if it cannot be called without its types.
+    ///
+    /// Every integer is passed as a `usize`. That works on x86-64 and aarch64, where an integer of
+    /// up to 64 bits takes one register or one word of the stack, and a small number looks the same
+    /// in every width.
     fn plan(method: &Method) -> Option<Self> {
         let mut params = Vec::new();
         for param in &method.signature.params {
@@ -159,7 +165,7 @@ unsafe fn call_raw(
 ) -> Result<(), Failure> {
     use Argument::{Number, Text};
 
-    /// A result is only lent, so one that is not copied needs no clean-up.
+    /// Ignores a result. A result is only lent to the caller, so it needs no clean-up.
     unsafe extern "C" fn discard(_: *mut Reply, _: *const c_void, _: bool) {}
 
     let mut reply = Reply { deliver: discard };

@@ -13,11 +13,12 @@ use notify::{Config, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher a
 use super::survey::object_name;
 use crate::host::wait::lock;
 
-/// What is worth waking for. No path has a symlink before its last part.
+/// The paths whose changes should wake the watcher. In each path, only the last component may be a
+/// symlink.
 #[derive(Clone, Default, PartialEq)]
 pub struct Interest {
     pub entries: BTreeSet<PathBuf>,
-    /// A folder whose plugins all count, known or not.
+    /// A folder in which a change to any plugin file matters, even to one that is not in `entries`.
     pub listed: Option<PathBuf>,
 }
 
@@ -34,12 +35,13 @@ impl Interest {
     }
 }
 
-/// What the kernel has announced of one file.
+/// What the kernel's notifications have said about one file.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub struct Activity {
-    /// Shows the writes that timestamps are too coarse for.
+    /// How many notifications there have been. This reveals writes that the file's timestamps are
+    /// too coarse to show.
     notices: u64,
-    /// It was written to, and has not been closed since.
+    /// Whether the file was written to, and has not been closed since.
     pub has_writer: bool,
 }
 
@@ -48,7 +50,7 @@ struct State {
     interest: Interest,
     folders: BTreeSet<PathBuf>,
     activity: HashMap<PathBuf, Activity>,
-    /// A folder may have been replaced, so that its watch is dead.
+    /// Whether a watched folder may have been replaced, in which case its watch no longer works.
     stale: bool,
     changed_since_wait: bool,
     stopped: bool,
@@ -87,7 +89,8 @@ impl State {
             let had_writer = activity.has_writer;
             activity.notices += 1;
             activity.has_writer = match kind {
-                // Only inotify will tell when the writer has closed the file.
+                // Only inotify reports when the writer closes the file, so nothing else may set
+                // this.
                 EventKind::Modify(ModifyKind::Data(_)) => {
                     RecommendedWatcher::kind() == WatcherKind::Inotify
                 }
@@ -104,7 +107,7 @@ impl State {
 
 pub struct Monitor {
     shared: Arc<Shared>,
-    /// Without it, the watcher only polls.
+    /// The source of the kernel's notifications. If it is `None`, the watcher only polls.
     kernel: Option<RecommendedWatcher>,
 }
 
@@ -120,8 +123,8 @@ impl Monitor {
         Self { shared, kernel }
     }
 
-    /// Listens for `interest` from now on. If that takes new watches, the next wait returns at once, since the
-    /// files may have changed before those were in place.
+    /// Listens for changes to `interest` from now on. If that needs new watches, the next wait
+    /// returns at once, since the files may have changed before the watches were in place.
     pub fn listen(&mut self, interest: Interest) {
         let folders = interest.folders();
         let mut state = lock(&self.shared.state);
@@ -132,14 +135,15 @@ impl Monitor {
         state.activity.retain(|path, _| interest.covers(path));
         (state.interest, state.changed_since_wait) = (interest, true);
         let old = mem::replace(&mut state.folders, folders.clone());
-        // The thread that answers the calls below takes this lock.
+        // `notify`'s thread handles the calls below, and its callback takes this lock, so the lock
+        // must be released first.
         drop(state);
 
         let Some(kernel) = &mut self.kernel else {
             return;
         };
         for folder in old.iter().filter(|it| stale || !folders.contains(*it)) {
-            // It fails if the folder is gone, and the watch with it.
+            // This fails if the folder is gone, but then its watch is gone too.
             _ = kernel.unwatch(folder);
         }
         for folder in folders.iter().filter(|it| stale || !old.contains(*it)) {
@@ -178,7 +182,8 @@ pub struct Stopper {
 }
 
 impl Stopper {
-    /// Returns `false` in a forked child, where the lock may stay locked for ever.
+    /// Stops the monitor. In a forked child it does nothing and returns `false`, since the lock may
+    /// stay locked for ever there.
     pub fn stop(&self) -> bool {
         let ours = !self.process.forked();
         if ours {

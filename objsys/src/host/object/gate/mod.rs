@@ -1,4 +1,5 @@
-//! What a swap puts in front of its objects: it counts calls, and makes new ones wait.
+//! The gate that a swap puts in front of its objects. It counts the calls that are inside the old
+//! versions, and can make new calls wait.
 //!
 //! ```text
 //!   Open ──block──▶ Blocked ──seal──▶ Sealed ──finish──▶ Finished
@@ -6,15 +7,17 @@
 //!     └─────reopen─────┘
 //! ```
 //!
-//! An open gate admits every short call, and the blocking and async calls that its [`Policy`] lets
-//! in. A blocked gate admits only calls that those inside may be waiting for.
+//! An open gate admits every short call. It admits a blocking or async call if its [`Policy`]
+//! allows that. A blocked gate admits a call only if the calls that are already inside may be
+//! waiting for it.
 //!
-//! Safety rests on one step: sealing fails if the stage has changed, or any call has been admitted,
-//! since the quiet moment before the state was saved. Nothing is published before that. So until
-//! then it is safe to admit any call at all, and the policy only decides whether the swap succeeds
-//! and how long callers wait.
+//! Safety rests on the step of sealing. Before the swap saves the state, it finds a *quiet moment*,
+//! when the gate is blocked and no call is inside. Sealing fails if the gate has admitted a call or
+//! changed its stage since that moment, and the swap publishes nothing until the gate is sealed. So
+//! before sealing it is safe to admit any call at all. The policy only affects whether the swap
+//! succeeds, and how long callers wait.
 //!
-//! `tests/tests/swaps/mediator` checks these very files with loom.
+//! `tests/tests/swaps/mediator` compiles these same files, and checks them with loom.
 
 mod waiting;
 
@@ -30,18 +33,21 @@ use super::sync::{AtomicU64, Condvar, Mutex, MutexGuard, YIELDING, yield_now};
 
 const OPEN: u64 = 0;
 const BLOCKED: u64 = 1;
-/// Admits nothing, and cannot be reopened.
+/// The gate admits no call, and cannot be reopened.
 const SEALED: u64 = 2;
-/// Admits nothing and delays nothing: its callers look at their slot again.
+/// The gate neither admits nor delays calls. Each caller reads its slot's route again.
 const FINISHED: u64 = 3;
 
-/// Counts the calls that have a pass. The stage is in the bits below.
+/// The unit in which the word counts the calls that have a pass. The stage is in the two bits below
+/// it.
 const CALL: u64 = 1 << 2;
-/// Counts all calls ever admitted, so that an unchanged word means that none came and went.
+/// The unit in which the word counts all the calls that were ever admitted. So if the word is
+/// unchanged, no call has entered and left meanwhile.
 const ADMISSION: u64 = 1 << 32;
 
 pub struct Gate {
-    /// The stage and the counts share a word, so no call is admitted after a stage that forbids it.
+    /// The stage and both counts are in one word, so that a call checks the stage and counts itself
+    /// in one atomic step.
     word: AtomicU64,
     /// The stage changes only under this lock, so no waiter misses a change.
     state: Mutex<State>,
@@ -51,9 +57,10 @@ pub struct Gate {
 pub struct State {
     pub policy: Policy,
     pub waiting: WaitList,
-    /// No call is delayed past this, unless the gate is sealed by then.
+    /// The gate reopens at this time if calls are waiting, unless it has been sealed by then.
     pub limit: Option<Instant>,
-    /// Is woken once, when a call begins to wait or the last tracked call leaves.
+    /// The swap's waker. It is taken and woken when a call begins to wait, or when the last tracked
+    /// call leaves.
     pub swap: Option<Waker>,
 }
 
@@ -61,14 +68,15 @@ pub struct State {
 #[derive(Clone, Copy)]
 pub struct Quiet(u64);
 
-/// An admitted call.
+/// The proof that a call was admitted. The gate counts the call until this is dropped.
 pub struct Pass<'a>(&'a Gate);
 
-/// A call that the policy knows to be inside, with the pass or the hold that protects it.
+/// A call that the policy knows to be inside. `P` is the pass or the hold that protects the call.
 pub struct Tracked<P> {
     gate: Arc<Gate>,
     number: u64,
-    /// Taken and dropped under the gate's lock, so that the policy's count of holds is exact.
+    /// It is acquired and dropped under the gate's lock, so that the policy's count of holds is
+    /// exact.
     protection: Option<P>,
     pub restarts: bool,
 }
@@ -79,15 +87,17 @@ pub struct Waiter {
     number: u64,
 }
 
-/// Wakes these when it is dropped. That runs foreign code, so it must happen under no lock.
+/// Wakers that are woken when this is dropped. Waking runs an executor's code, so drop this only
+/// while no lock is taken.
 #[derive(Default)]
 pub struct Wakers(Vec<Waker>);
 
 /// The callers' side.
 impl Gate {
-    /// Counts a call, unless the stage forbids it. This is all that a short call needs.
+    /// Admits and counts a call, unless the stage forbids that. A short call needs nothing more.
     ///
-    /// An `urgent` call is one that the calls inside may be waiting for.
+    /// A call is `urgent` if the calls inside may be waiting for it. A blocked gate admits only
+    /// urgent calls.
     pub fn pass(&self, urgent: bool) -> Option<Pass<'_>> {
         let admit = |word: u64| {
             let allowed = word % CALL == OPEN || (urgent && word % CALL == BLOCKED);
@@ -97,10 +107,12 @@ impl Gate {
         self.word.fetch_update(Acquire, Acquire, admit).ok().map(|_| Pass(self))
     }
 
-    /// Admits a call, or else leaves in `waiter` what to wait for before asking again.
+    /// Admits a call, or else returns `None`. If the caller should wait before it asks again,
+    /// `waiter` is set to what it should wait on.
     ///
-    /// A `nested` call comes from a thread that is inside already. `protect` may exchange the pass
-    /// for a hold, which it must take before it drops the pass.
+    /// A call is `nested` if its thread is already inside a call through this gate. `protect` turns
+    /// the pass into whatever protects the call. If that is a hold, `protect` must take the hold
+    /// before it drops the pass.
     pub fn ask<'a, P>(
         self: &'a Arc<Self>,
         call: Arrival,
@@ -158,7 +170,8 @@ impl<P> Tracked<P> {
         let _previous = self.gate.lock().policy.polled(self.number, waker, Instant::now());
     }
 
-    /// Leaves the gate out of it. In a forked child, its lock may belong to a thread that is gone.
+    /// Returns the pass or the hold, without telling the gate. This is for a forked child, where
+    /// the gate's lock may belong to a thread that no longer exists.
     pub fn into_protection(mut self) -> P {
         let protection = self.protection.take().expect("only `drop` and this take it");
         std::mem::forget(self);
@@ -173,8 +186,9 @@ impl<P> Drop for Tracked<P> {
         let clock = state.waiting.clock(now);
         let left = state.policy.leave(self.number, self.restarts, clock, now);
         if left.was_late {
-            // An invited future that has not come yet is not being polled. Whatever has just
-            // polled this call would poll that one next, and it would be stuck inside in turn.
+            // An invited future that has not entered yet is not being polled. The task that has
+            // just polled this late call would poll that future next, and the future would then be
+            // stuck inside too.
             state.waiting.withdraw_invitations(now);
         }
         let _swap = Wakers(Vec::from_iter(state.swap.take_if(|_| left.was_last)));
@@ -195,7 +209,7 @@ impl Waiter {
         }
     }
 
-    /// [`wait`](Self::wait) for an async call.
+    /// Like [`wait`](Self::wait), for an async call.
     pub fn poll(&self, waker: &Waker) -> Poll<()> {
         // Wakers are cloned and dropped outside the lock.
         let waker = waker.clone();
@@ -221,7 +235,8 @@ impl Gate {
         Self { word: AtomicU64::new(OPEN), state, changed: Condvar::new() }
     }
 
-    /// Runs `change` under the gate's lock, and then wakes the calls that it has let go.
+    /// Runs `change` under the gate's lock, and then wakes the calls that `change` has released or
+    /// invited.
     pub fn update<R>(&self, change: impl FnOnce(&mut State) -> R) -> R {
         let mut state = self.lock();
         let result = change(&mut state);
@@ -229,7 +244,7 @@ impl Gate {
         result
     }
 
-    /// Makes every new call wait, until `limit` at most.
+    /// Makes every new call wait, but no later than `limit`.
     pub fn block(&self, limit: Instant) {
         let mut state = self.lock();
         state.limit = Some(limit);
@@ -237,16 +252,18 @@ impl Gate {
         self.set(BLOCKED);
     }
 
-    /// How many calls had a pass a moment ago, and a number that changes with each admission.
+    /// Returns how many calls had a pass a moment ago, and a number that changes with each
+    /// admission.
     pub fn passes(&self) -> (u64, u64) {
         let word = self.word.load(Relaxed);
         (word % ADMISSION / CALL, word / ADMISSION)
     }
 
-    /// Looks for a quiet moment. `no_holds` tells whether the long calls have ended.
+    /// Returns a quiet moment if there is one now. `no_holds` tells whether all blocking and async
+    /// calls have ended.
     ///
-    /// A long call takes its hold before it gives up its pass. So while the word stays the same,
-    /// with no call running, holds can only fall.
+    /// A blocking or async call takes its hold before it drops its pass. So while no call has a
+    /// pass and the word stays the same, the number of holds can only fall.
     pub fn quiet(&self, no_holds: impl FnOnce() -> bool) -> Option<Quiet> {
         // Acquire pairs with the Release of each pass's drop.
         let word = self.word.load(Acquire);
@@ -254,13 +271,17 @@ impl Gate {
             .then_some(Quiet(word))
     }
 
-    /// Whether the gate could still be sealed a moment ago.
+    /// Whether the gate was still unchanged since the quiet moment when this looked, so that
+    /// sealing could succeed.
     pub fn is_still(&self, Quiet(word): Quiet) -> bool {
         self.word.load(Relaxed) == word
     }
 
-    /// Commits to the swap, unless the gate has been reopened or has admitted a call since, or the
-    /// calls that are waiting could not be let go by their limit if publishing lasts `until`.
+    /// Commits to the swap, and returns whether that succeeded. `until` is the time at which
+    /// publishing is expected to end.
+    ///
+    /// It fails if the gate has been reopened or has admitted a call since the quiet moment. It
+    /// also fails if calls are waiting and `until` is past their limit.
     pub fn seal(&self, Quiet(word): Quiet, until: Instant) -> bool {
         let state = self.lock();
         (state.waiting.is_empty() || state.limit.is_some_and(|limit| until <= limit))
@@ -281,7 +302,8 @@ impl Gate {
         self.release(self.lock(), OPEN);
     }
 
-    /// Sends all callers back to their slots, none of which may lead here any more.
+    /// Sends all waiting callers back to read their slots' routes again. No route may lead to this
+    /// gate any more.
     pub fn finish(&self) -> Wakers {
         self.release(self.lock(), FINISHED)
     }
@@ -304,7 +326,7 @@ impl Gate {
         Wakers(wakers)
     }
 
-    /// Exact under the lock, which orders it with every change of stage.
+    /// The result is exact if the caller has the lock, since the stage changes only under the lock.
     fn stage(&self) -> u64 {
         self.word.load(Relaxed) % CALL
     }

@@ -11,17 +11,18 @@ pub struct Arrival {
     pub method: u64,
     /// A number for the calling thread. An async call has none.
     pub thread: Option<u64>,
-    /// A number for the version that it is to enter.
+    /// The id of the version that the call is about to enter.
     pub version: usize,
     pub short: bool,
-    /// Whether it has just come out of that version, asking to be restarted.
+    /// Whether the call has just left that version and asked to be restarted.
     pub restarted: bool,
 }
 
-/// A reading of the totals that only grow. Two readings tell what happened during a call.
+/// Running totals of the gate's delays, which only grow. The difference between two readings tells
+/// what happened during a call.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct DelayClock {
-    /// For how long at least one call has been waiting.
+    /// The total time during which at least one call was waiting.
     pub time: Duration,
     /// How many calls have been admitted after a wait.
     pub admitted: u64,
@@ -30,9 +31,9 @@ pub struct DelayClock {
 #[derive(Clone, Copy, PartialEq)]
 enum Status {
     Waiting,
-    /// It may go in, in case the calls inside are waiting for it.
+    /// The call may enter, because the calls inside may be waiting for it.
     Invited,
-    /// There is no reason left to delay it.
+    /// There is no longer any reason to delay the call.
     Released,
 }
 
@@ -45,10 +46,12 @@ struct Entry {
 
 #[derive(Default)]
 pub struct WaitList {
-    /// Numbered in the order of their arrival. A call stays until it has asked again.
+    /// The delayed calls, numbered in the order of their arrival. A call stays here until it is
+    /// admitted or gives up.
     entries: BTreeMap<u64, Entry>,
     tally: Tally,
-    /// The wakers of the calls that have been let go, if any has.
+    /// The wakers of the calls that have been released or invited. It is `Some`, though perhaps
+    /// empty, whenever there is such a call to wake.
     to_wake: Option<Vec<Waker>>,
 }
 
@@ -79,7 +82,8 @@ impl Tally {
                 self.longest = self.longest.max(now.saturating_duration_since(entry.since));
             }
             Status::Invited => self.invited -= 1,
-            // The time since its release was its own executor's doing.
+            // The gate did not delay the call after releasing it, so its wait starts again from
+            // now.
             Status::Released => entry.since = now,
         }
         self.waiting += usize::from(status == Status::Waiting);
@@ -88,7 +92,8 @@ impl Tally {
 }
 
 impl WaitList {
-    /// Makes a call wait, under the `number` that it has if it waited before.
+    /// Makes a call wait, and returns its number. If the call has waited before, `number` is the
+    /// number that it had then.
     pub(super) fn join(&mut self, number: Option<u64>, call: Arrival, now: Instant) -> u64 {
         let number = number.unwrap_or_else(|| {
             self.tally.arrivals += 1;
@@ -99,7 +104,8 @@ impl WaitList {
         number
     }
 
-    /// Returns the call's waker, to be dropped outside the lock, as the next two do.
+    /// Removes a call. This method and the next two return a waker, which must be dropped outside
+    /// the gate's lock.
     pub(super) fn remove(&mut self, number: u64, now: Instant) -> Option<Waker> {
         let mut entry = self.entries.remove(&number)?;
         self.tally.set(&mut entry, Status::Released, now);
@@ -134,7 +140,7 @@ impl WaitList {
         self.len() == 0
     }
 
-    /// The waiting calls, and since when each has waited.
+    /// The waiting calls, each with the time at which it began to wait.
     pub fn iter(&self) -> impl Iterator<Item = (&Arrival, Instant)> {
         let waiting = self.entries.values().filter(|entry| entry.status == Status::Waiting);
         waiting.map(|entry| (&entry.call, entry.since))
@@ -158,7 +164,7 @@ impl WaitList {
         self.let_go(Status::Invited, now, chosen);
     }
 
-    /// Makes the invited calls that have not come yet wait again.
+    /// Makes the invited calls that have not entered yet wait again.
     pub fn withdraw_invitations(&mut self, now: Instant) {
         if self.tally.invited > 0 {
             self.withdraw(now, |status| status == Status::Invited);

@@ -1,15 +1,20 @@
-//! Which blocking and async calls a swap delays, and when.
+//! Decides which blocking and async calls a swap delays, and when.
 //!
-//! A swap that carries state needs a moment with no call inside. One rule gets it there:
+//! A swap that carries state needs a moment with no call inside the old version. Suppose that the
+//! calls inside will end in 2 s. A new call that takes 5 ms is admitted, since it will be out
+//! before them. A new call that takes 3 s is delayed, since it would make the swap wait longer. The
+//! rule is:
 //!
 //! **A call is delayed only if the calls inside are expected to end before it would.**
 //!
-//! The expectations come from watching. While a call is inside whose end cannot be foreseen, such
-//! as one that began before the swap, nobody is delayed. Then the swap drains: it delays the
-//! longest calls first, and quicker ones only towards the end. When a call inside turns out to be
-//! late, the quick calls flow again, then the longer ones, and at last the drain is given up.
+//! The policy learns how long each method takes by watching its calls. It cannot predict the end of
+//! some calls, such as one that began before the swap. While such a call is inside, no call is
+//! delayed. After that the swap *drains*: it delays the longest calls first, and delays quicker
+//! calls only near the end. If a call inside runs later than expected, the policy admits the quick
+//! calls again, then the longer ones, and finally gives the drain up.
 //!
-//! None of this bears on safety, which is the [gate](super::gate)'s. A wrong guess costs time.
+//! Safety does not depend on any of this, but only on the [gate](super::gate). A wrong prediction
+//! only costs time.
 
 #[cfg(test)]
 mod tests;
@@ -23,20 +28,22 @@ use super::gate::{Arrival, DelayClock};
 use super::retired::Counts;
 use traffic::{Inside, Span, Traffic};
 
-/// How many late calls a drain waits out, for each call that was inside when it began. Past that,
-/// new ones are getting stuck as fast as the old ones leave.
+/// How many late calls a drain waits for, per call that was inside when the drain began. More than
+/// that means that new calls are getting stuck as fast as old calls leave.
 const LATE_CALLS: usize = 4;
 
 pub struct Policy {
     stage: Stage,
     traffic: Traffic,
     bounds: Bounds,
-    /// When the gate last let every call in, and when the versions were last told of the swap.
+    /// When the gate last opened to every call, and when the old versions were last notified of the
+    /// swap.
     opened: Instant,
     notified: Instant,
-    /// The longest that a sleeper has taken to come out when it was told.
+    /// The longest that a sleeping call has taken to leave and restart after a notice.
     reaction: Duration,
-    /// When a future that had been left unpolled last ended, and the longest gap between two such.
+    /// These two are about futures that their executor left unpolled for a while: when the last of
+    /// them ended, and the longest gap between the ends of two of them.
     last_unpolled: Instant,
     unpolled_gap: Duration,
 }
@@ -45,34 +52,36 @@ pub struct Policy {
 pub enum Stage {
     /// No call is delayed.
     Open,
-    /// The versions are being told of the swap. From here on, a call that restarts is delayed,
-    /// since it would only restart again.
+    /// The old versions are being notified of the swap. From this stage on, a call that restarts is
+    /// delayed, since it would only restart again if it were admitted.
     Notifying,
-    /// The swap waits until it can foresee the end of every call inside.
+    /// The swap waits until it can predict the end of every call inside.
     Watching,
     Draining {
-        /// When the drain began, or a late call last left.
+        /// When the drain began, or when a late call last left, whichever is later.
         progressed: Instant,
         late_calls_left: usize,
     },
 }
 
-/// What one attempt may cost.
+/// The limits on one attempt.
 #[derive(Clone, Copy)]
 pub struct Bounds {
-    /// A drain is not begun if it is expected to end after `deadline`, or to last over `max_delay`.
+    /// A drain does not begin if it is expected to end after `deadline`, or to last longer than
+    /// `max_delay`.
     pub deadline: Instant,
     pub max_delay: Duration,
-    /// By how much a call inside may be late before even the quickest calls flow again.
+    /// How late a call inside may be before the policy starts to admit calls again, beginning with
+    /// the quickest.
     pub allowance: Duration,
 }
 
-/// What a call's end means for the swap.
+/// What the gate needs to know about a call that has left.
 #[derive(Default)]
 pub struct Left {
     pub was_late: bool,
     pub was_last: bool,
-    /// Has the call's waker, which must be dropped outside the gate's lock.
+    /// It contains the call's waker, which must be dropped outside the gate's lock.
     _call: Option<Inside>,
 }
 
@@ -97,8 +106,11 @@ impl Policy {
         }
     }
 
-    /// Callers decide this themselves. The thread of the last older call may be back at once, and
-    /// a swap that let it in would have to wait for a whole call more.
+    /// Whether to admit a call now.
+    ///
+    /// Each caller asks this itself, instead of leaving it to the swap's thread. When the last call
+    /// from before the swap ends, its thread may call again at once. If that new call got in before
+    /// the swap noticed, the swap would have to wait for one whole call more.
     pub fn lets_in(&mut self, call: &Arrival, now: Instant) -> bool {
         match self.stage(now) {
             Stage::Open => true,
@@ -160,7 +172,7 @@ impl Policy {
         self.traffic.forget(version.id())
     }
 
-    /// `older` has the versions whose holds may be those of calls that came before the gate.
+    /// `older` lists the versions that may still have calls inside from before the gate was set.
     pub fn begin_attempt(&mut self, older: Vec<Arc<Counts>>, bounds: Bounds, now: Instant) {
         self.traffic.set_older(older);
         (self.stage, self.bounds, self.notified) = (Stage::Notifying, bounds, now);
@@ -177,7 +189,7 @@ impl Policy {
         }
     }
 
-    /// Begins a drain or gives one up if the time has come, and returns the stage.
+    /// Returns the stage, after beginning a drain or giving one up if it is time to.
     pub fn stage(&mut self, now: Instant) -> Stage {
         let can_drain = self.stage == Stage::Watching && self.can_drain(now);
         match self.stage {
@@ -185,7 +197,8 @@ impl Policy {
                 let late_calls_left = LATE_CALLS * (self.traffic.inside().len() + 2);
                 self.stage = Stage::Draining { progressed: now, late_calls_left };
             }
-            // The second length is for a delayed call that the late ones need, once it is let in.
+            // The drain is given up after two lengths of the longest call. The second length leaves
+            // time for a delayed call that the late calls need, once that call is admitted.
             Stage::Draining { progressed, late_calls_left }
                 if late_calls_left == 0
                     || self.overdue(progressed, now) > 2 * self.traffic.longest() =>
@@ -197,8 +210,8 @@ impl Policy {
         self.stage
     }
 
-    /// How long a restarted call may wait for a drain to begin. Other sleepers may be as slow to
-    /// come out as the slowest so far.
+    /// How long a restarted call may wait for a drain to begin. It allows for other sleeping calls
+    /// that take as long to leave as the slowest one so far.
     pub fn restart_allowance(&self) -> Duration {
         self.bounds.allowance + 2 * self.reaction
     }
@@ -226,7 +239,8 @@ impl Policy {
         let Bounds { deadline, max_delay, .. } = self.bounds;
         let is_foreseen = |span: Span| {
             span.length.is_some_and(|length| {
-                // Late calls get one chance, since they may only be waiting to be polled.
+                // A call that is already late gets one drain, since it may only be waiting to be
+                // polled. It gets no second drain after the gate has reopened.
                 let failed_before =
                     span.first_began < self.opened && span.first_began + length < now;
                 let end = span.last_began + length;
@@ -236,14 +250,14 @@ impl Policy {
         !self.traffic.has_older() && self.traffic.spans().all(is_foreseen)
     }
 
-    /// When each method's first or last call inside is expected to end.
+    /// For each method with calls inside, when the call that `began` selects is expected to end.
     fn ends(&self, began: impl Fn(&Span) -> Instant) -> impl Iterator<Item = Instant> {
         let end =
             move |span: Span| began(&span) + span.length.unwrap_or_else(|| self.traffic.longest());
         self.traffic.spans().map(end)
     }
 
-    /// By how much the drain has overrun its allowance.
+    /// How late the calls inside are, beyond the allowance.
     fn overdue(&self, progressed: Instant, now: Instant) -> Duration {
         let first_end = self.ends(|span| span.first_began).min().unwrap_or(now);
         let late_by = now.saturating_duration_since(first_end.max(progressed));

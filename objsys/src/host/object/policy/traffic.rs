@@ -8,9 +8,11 @@ use std::time::{Duration, Instant};
 use crate::host::object::gate::{Arrival, DelayClock};
 use crate::host::object::retired::Counts;
 
-/// A method's longest call is forgotten after one to two times this many later ones.
+/// A method's calls are measured in batches of this size. Only the last two batches count, so one
+/// unusually long call is soon forgotten.
 const REMEMBERED_CALLS: u32 = 256;
-/// The age at which a future is first woken to see whether it is being polled. The age then doubles.
+/// How old a future is when a probe first wakes it, to see whether its executor polls it. Each
+/// later probe comes at twice the age.
 const FIRST_PROBE: Duration = Duration::from_millis(2);
 
 #[derive(Default)]
@@ -18,31 +20,34 @@ pub struct Traffic {
     inside: HashMap<u64, Inside>,
     entered: u64,
     methods: HashMap<u64, Method>,
-    /// The versions that may have calls which came before the gate, and are only counted.
+    /// The versions that may still have calls inside from before the gate was set. Nothing is known
+    /// of those calls but their number.
     older: Vec<Arc<Counts>>,
-    /// How many of each version's holds are those of calls in `inside`.
+    /// For each version, how many of its holds belong to the calls in `inside`.
     tracked_holds: HashMap<usize, usize>,
 }
 
 pub struct Inside {
     pub call: Arrival,
     pub began: Instant,
-    /// It was let in because it would not make the wait any longer.
+    /// Whether the call was admitted during a drain, because it was not expected to make the drain
+    /// longer.
     pub in_passing: bool,
     clock: DelayClock,
     pub waker: Option<Waker>,
     next_probe: Instant,
-    /// When its future was woken by a probe, if it has not been polled since.
+    /// When a probe woke the call's future, if the future has not been polled since.
     probed: Option<Instant>,
-    /// For how long its future has been left unpolled after probes.
+    /// The total time for which the call's future stayed unpolled after probes.
     pub unpolled: Duration,
 }
 
 #[derive(Default)]
 struct Method {
-    /// When each of its calls that are inside began, by their numbers.
+    /// When each of the method's calls that are now inside began, by the call's number.
     inside: BTreeMap<u64, Instant>,
-    /// The longest of the last `samples` calls, and of the batch before those.
+    /// The longest call in the current batch, which has `samples` calls, and the longest in the
+    /// batch before it.
     longest: [Option<Duration>; 2],
     samples: u32,
 }
@@ -65,7 +70,8 @@ impl Method {
 pub struct Span {
     pub first_began: Instant,
     pub last_began: Instant,
-    /// `None` until a call to the method has been seen from start to end.
+    /// How long a call to the method is expected to take. It is `None` until one call has been seen
+    /// from start to end.
     pub length: Option<Duration>,
 }
 
@@ -129,7 +135,7 @@ impl Traffic {
         numbers.into_iter().filter_map(|number| self.remove(number)).collect()
     }
 
-    /// Takes note of how long a call took by itself.
+    /// Records how long a call took, leaving out the time in which it was probably not working.
     pub fn learn(&mut self, ended: &Inside, clock: DelayClock, now: Instant) {
         // If a delayed call got in meanwhile, this one may have been waiting for it.
         let helped = clock.admitted != ended.clock.admitted;
@@ -151,8 +157,9 @@ impl Traffic {
 
     /// The wakers of the futures that are due for a probe.
     ///
-    /// A future that is woken and not polled, as in a stream whose consumer is busy, seems to take
-    /// far longer than it does. Probes find that time, so that it is left out of its length.
+    /// A future may be woken and yet not polled for a while, as in a stream whose consumer is busy.
+    /// Its call then seems to take far longer than it does. A probe wakes the future and measures
+    /// the time until the next poll, so that this time can be left out of the call's length.
     pub fn probe(&mut self, now: Instant) -> Vec<Waker> {
         let due = self.inside.values_mut().filter(|inside| inside.next_probe <= now);
         let wake = |inside: &mut Inside| {
@@ -175,7 +182,8 @@ impl Traffic {
         })
     }
 
-    /// How long a call is expected to take at most. One to a new method is taken for a long one.
+    /// How long a call is expected to take at most. A call to a method that has not been measured
+    /// is assumed to be as long as the longest known call.
     pub fn length(&self, call: &Arrival) -> Duration {
         let known = self.methods.get(&call.method).and_then(Method::length);
         known.unwrap_or_else(|| self.longest())

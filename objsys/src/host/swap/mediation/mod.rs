@@ -1,7 +1,8 @@
 //! Getting every call out of the old versions, and carrying their state while none is inside.
 //!
-//! An attempt routes all calls through a gate, drains the long ones, blocks the short ones, and
-//! transfers. If it fails, the swap rests in proportion to how long it has delayed callers.
+//! One attempt has four steps. It routes all calls through a gate, waits for the blocking and async
+//! calls to leave, blocks the short calls, and transfers the state. If the attempt fails, the swap
+//! rests before the next one. The longer it has delayed callers, the longer it rests.
 
 mod standstill;
 mod transfer;
@@ -21,32 +22,34 @@ use crate::host::events::Delays;
 use crate::host::object::{Bounds, Control, Gate, Routing, Runtime, Slot, Wakers, is_inside};
 use crate::plugin::abi::notice;
 
-/// By how much a call inside may be late before the swap lets others in. It doubles with each
-/// attempt, for the sake of a loaded machine.
+/// How late a call inside may be before the swap admits other calls. The allowance doubles with
+/// each attempt, since calls run late on a busy machine.
 const FIRST_ALLOWANCE: Duration = Duration::from_millis(16);
 const LARGEST_ALLOWANCE: Duration = Duration::from_millis(64);
-/// Past this much time in which it has delayed some call, a swap keeps that time to one part in
-/// `DELAY_PART` of its age.
+/// A swap may delay calls for this long in total without resting much. Beyond that, it rests so
+/// that the further delay is at most one part in `DELAY_PART` of the swap's age.
 const FREE_DELAY: Duration = Duration::from_millis(150);
 const DELAY_PART: u32 = 16;
-/// A rest lasts at least this, and twice as long as the attempt before it delayed calls.
+/// The shortest rest. A rest is also at least twice as long as the time for which the last attempt
+/// delayed calls.
 const SHORTEST_REST: Duration = Duration::from_millis(1);
-/// A transfer that takes too long is tried this often, in case the machine was at fault.
+/// How many transfers may overrun the pause before the swap fails. The first overrun may be due to
+/// a busy machine.
 const OVERRUNS: u32 = 2;
 
-/// A gate in front of the objects whose state is carried. Dropping it takes it away again.
+/// A gate in front of the objects whose state is carried. Dropping this removes the gate.
 pub struct Mediation {
     gate: Arc<Gate>,
     swaps: Arc<Swaps>,
-    /// The slots whose routes still lead to the gate, and for which calls.
+    /// The slots that the gate is for, and which of their calls are routed through it now.
     slots: Vec<Arc<Slot>>,
     routing: Routing,
-    /// The least time that it has taken to change all their routes.
+    /// The shortest time that changing the routes of all those slots has taken.
     routing_time: Duration,
     allowance: Duration,
     /// How long a short call is expected to take at most.
     short_length: Duration,
-    /// Since when short calls are delayed, if they are.
+    /// When the swap began to delay short calls, if it is delaying them now.
     paused: Option<Instant>,
     /// Reopens the gate at its limit.
     alarm: Option<Alarm>,
@@ -55,13 +58,13 @@ pub struct Mediation {
 /// Why an attempt was given up.
 #[derive(Clone, Copy)]
 enum Setback {
-    /// Calls did not come out in this phase, or one got in.
+    /// The calls inside did not leave during this phase, or a new call got in.
     Calls(Phase),
-    /// The state would have needed a pause of this length.
+    /// Carrying the state would have needed a pause of this length.
     Overrun(Duration),
 }
 
-/// The members whose calls have to end.
+/// The members whose state is carried, and whose calls therefore have to end.
 fn stateful(members: &[Member]) -> impl Iterator<Item = &Member> {
     members.iter().filter(|member| member.format.is_some())
 }
@@ -94,8 +97,9 @@ impl Mediation {
         })
     }
 
-    /// On `Ok`, every new version has its state and has passed its checks, and the gate is sealed.
-    /// The result is the right to publish them.
+    /// Makes attempts until one succeeds. On `Ok`, every new version has its state and has passed
+    /// its checks, and the gate is sealed. The result is the lock under which to publish the new
+    /// versions.
     pub async fn carry_state<'r>(
         &mut self,
         runtime: &'r Runtime,
@@ -142,7 +146,7 @@ impl Mediation {
                 return Err(progress.timed_out(phase));
             }
             self.allowance = LARGEST_ALLOWANCE.min(2 * self.allowance);
-            // If the short calls did not come out in time, they are longer than was thought.
+            // If the short calls did not leave in time, they are longer than was estimated.
             self.short_length = match phase {
                 Phase::Block => 2 * self.short_length + SHORTEST_REST,
                 _ => Duration::ZERO,
@@ -162,7 +166,8 @@ impl Mediation {
         let (older, bounds) =
             (older.map(|it| it.old.counts().clone()).collect(), self.bounds(progress));
         self.gate.update(|state| state.policy.begin_attempt(older, bounds, now));
-        // While the swap is inside a notice, it cannot see how long a restarted call has waited.
+        // While the swap is running a notice, it cannot watch how long a restarted call has waited.
+        // So the gate's limit enforces `max_delay` meanwhile.
         let told_by = progress.within(progress.options.max_delay);
         self.set_limit(told_by)?;
         stateful(members).for_each(|member| member.old.notify(notice::SWAP_WAITING));
@@ -192,12 +197,13 @@ impl Mediation {
         self.transfer(runtime, members, quiet, began..limit, &progress.options)
     }
 
-    /// Tells the old versions, and lets every call in.
+    /// Tells the old versions that the swap is withdrawn, and admits every call again.
     fn give_up_attempt(&mut self, members: &[Member], progress: &mut Progress) {
-        // The notice comes before the reopening, or a restarted call would restart again, and a call
-        // could find its object's worker still stopped. After a drain, other calls need not wait.
+        // The notice must come before the gate reopens. Otherwise a restarted call would restart
+        // again, and a call could find that its object's worker is still stopped. If the attempt
+        // got no further than the drain, only the restarted calls need to wait for the notice.
         if self.paused.is_none() {
-            // If no alarm can be set, the next call to come still keeps the limit.
+            // Even if no alarm can be set, the next call to arrive enforces the limit.
             _ = self.set_limit(progress.within(progress.options.max_delay));
             self.gate.update(|state| {
                 state.policy.stop_draining();
@@ -209,7 +215,7 @@ impl Mediation {
         self.end_pause(progress);
     }
 
-    /// Lets the callers go, once the new versions are published.
+    /// Releases the waiting callers, once the new versions are published.
     pub fn release(&mut self, progress: &mut Progress) -> Wakers {
         let released = self.gate.finish();
         self.end_pause(progress);
@@ -217,7 +223,8 @@ impl Mediation {
         released
     }
 
-    /// Gives up after the gate was sealed. No limit would free its callers, so they go first.
+    /// Gives the swap up after the gate was sealed. A sealed gate ignores its limit, so the callers
+    /// are released before the notice is sent, in case the notice is slow.
     pub fn withdraw(&mut self, members: &[Member]) {
         self.take_gate_away();
         stateful(members).for_each(|member| member.old.notify(notice::SWAP_WITHDRAWN));
@@ -238,7 +245,7 @@ impl Mediation {
         Bounds { deadline, max_delay, allowance: self.allowance }
     }
 
-    /// No call is delayed past `limit`, whatever the swap is doing then.
+    /// Makes sure that no call is delayed past `limit`, whatever the swap is doing then.
     fn set_limit(&mut self, limit: Instant) -> Result<(), Error> {
         self.gate.update(|state| state.limit = Some(limit));
         let alarm = self.swaps.timer.set(limit, Arc::new(Expiry(self.gate.clone())).into());
@@ -248,7 +255,8 @@ impl Mediation {
 
     fn end_pause(&mut self, progress: &mut Progress) {
         if let Some(began) = self.paused.take() {
-            // Past `max_pause`, the first call to come reopens the gate.
+            // The pause ended for callers at `max_pause`, even if the swap noticed later, since the
+            // first call after that reopens the gate.
             let longest = progress.options.max_pause.max(self.delays().longest);
             progress.report.paused = progress.report.paused.max(began.elapsed().min(longest));
         }

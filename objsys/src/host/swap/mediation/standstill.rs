@@ -1,50 +1,54 @@
-//! Frees calls inside that are waiting for calls which the gate delays.
+//! Breaks a standstill, in which the calls inside are waiting for calls that the gate is delaying.
 //!
-//! Only a call on the same thread is known to be nested. One that comes back by way of another
-//! thread looks like any new call. So does one whose caller has a lock that the calls inside need,
-//! or is the task that would poll them. Opening the gate frees them, but under steady load the next
-//! closing catches others.
+//! For example, a call inside hands work to another thread, and that thread calls the same object.
+//! The gate recognizes a nested call only if it is on the same thread, so it delays this one like
+//! any new call, and the outer call never ends. The same happens if a delayed caller has a lock
+//! that the calls inside need, or is the task that would poll them. Opening the gate would free
+//! these calls, but under steady load other calls would be caught when it closed again.
 //!
-//! So when all the calls inside are late and nothing moves, the calls that are waiting are invited
-//! in, as one wave. The wave leaves out those that resemble a stuck call, in thread or in method,
-//! since they would get stuck too. If such waves free nothing, the next takes every call.
+//! So when all the calls inside are late and nothing moves, the swap invites a *wave* of waiting
+//! calls to enter. A wave leaves out the calls that have the same thread or the same method as a
+//! stuck call, since they would probably get stuck too. If such waves free no stuck call, the next
+//! wave has every waiting call.
 //!
-//! The calls inside may also be merely slow, as when the last of a batch waits for a timeout. A wave
-//! would only replace them with others. So each wave that frees nothing doubles the wait for the next.
+//! The calls inside may also be merely slow, as when the last call of a batch waits for a timeout.
+//! A wave would then only replace them with other calls. So each wave that frees no call doubles
+//! the wait before the next wave.
 //!
-//! This is a guess, and a wrong one costs only time.
+//! All of this is a heuristic, and a wrong guess only costs time.
 
 use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
 use crate::host::object::{Arrival, WaitList};
 
-/// Nothing must move for this part of an attempt's allowance before the first wave, and nothing
-/// must be freed for this part before a wave of all.
+/// Two fractions of an attempt's allowance, as divisors. The first wave comes when nothing has
+/// moved for the first fraction. A wave of all calls comes when no call has been freed for the
+/// second.
 const STILL_PART: u32 = 16;
 const FRUITLESS_PART: u32 = 2;
 
 pub struct Standstill {
     allowance: Duration,
-    /// How long the calls inside may take with no sign of life.
+    /// How long the calls inside are expected to run with no visible change.
     silence: Duration,
-    /// How much longer nothing must move before the next wave.
+    /// How long nothing must move, after `silence`, before the next wave.
     stillness: Duration,
     /// The threads and the methods of the calls that have been stuck.
     threads: HashSet<u64>,
     methods: HashSet<u64>,
     last: Option<Observation>,
     moved: Instant,
-    /// How many calls were stuck at the last wave, and when a wave last left fewer.
+    /// How many calls were stuck at the last wave, and when that number last fell.
     stuck: u64,
     freed: Instant,
 }
 
-/// The state of a wait at one look.
+/// What the swap sees each time that it polls.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Observation {
     pub inside: u64,
-    /// It changes whenever a call that the wait is for gets in.
+    /// A number that changes whenever the gate admits a call that the swap would have to wait for.
     pub admissions: u64,
 }
 

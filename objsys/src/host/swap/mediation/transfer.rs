@@ -11,7 +11,8 @@ use crate::host::swap::member::Member;
 
 /// Publishing takes about this many times as long as changing the same objects' routes.
 const PUBLISHING_COST: u32 = 3;
-/// No limit on the pause can refuse a publication as quick as this.
+/// A publication that is as quick as this is never refused for being longer than the pause that is
+/// allowed.
 const BRIEF: Duration = Duration::from_millis(1);
 
 impl Mediation {
@@ -24,7 +25,7 @@ impl Mediation {
         pause: Range<Instant>,
         options: &SwapOptions,
     ) -> Result<Result<Control<'r>, Setback>, Error> {
-        // A sealed gate cannot be reopened, so the time to publish has to be left over.
+        // A sealed gate cannot be reopened, so the pause must have enough time left to publish.
         let publishing = PUBLISHING_COST * self.routing_time;
         let setback = |share_done: f64| {
             let needed = pause.start.elapsed().div_f64(share_done) + publishing;
@@ -37,7 +38,8 @@ impl Mediation {
         };
         let is_loaded = |member: &&Member| !member.slot.is_unloaded();
 
-        // A worker may write to any member, so all are told before any is saved.
+        // One member's own thread may write to another member, so every member is notified before
+        // any is saved.
         stateful(members).filter(is_loaded).try_for_each(Member::before_save)?;
         let count = stateful(members).count() as f64;
         let carried = members.iter_mut().filter(|member| member.format.is_some());
@@ -53,7 +55,8 @@ impl Mediation {
             stateful(members).filter(is_loaded).try_for_each(|member| member.check(options))?;
         }
         let fits = publishing <= BRIEF.max(options.max_pause.min(options.max_delay));
-        // Another swap may keep this lock for long, and until the seal the callers can still go on.
+        // The lock is taken before the gate is sealed. Another swap may keep this lock for a long
+        // time, and the gate can still reopen for its callers while this one waits.
         let control = runtime.control();
         if fits && self.gate.seal(quiet, Instant::now() + publishing) {
             Ok(Ok(control))

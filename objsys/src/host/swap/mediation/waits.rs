@@ -1,5 +1,5 @@
-//! The three waits of an attempt: for the calls that no gate has counted, for the long calls, and
-//! for the short ones.
+//! The three waits of an attempt: for the calls that began before the gate was set, for the
+//! blocking and async calls, and for the short calls.
 
 use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
@@ -19,7 +19,8 @@ use crate::host::swap::tasks::{self, Pacer};
 /// A short call through a gate is many times slower than a direct one. So a wait that lasts longer
 /// than this puts short calls back on the direct path until it ends.
 const LONG_WAIT: Duration = Duration::from_millis(20);
-/// The short calls get this many times their expected length to come out, with those they need.
+/// The short calls get this many times their expected length to leave. That leaves time for the
+/// calls that they are waiting for.
 const BLOCK_LENGTHS: u32 = 8;
 
 /// The members whose calls the swap is waiting for. One that has been unloaded no longer counts.
@@ -35,8 +36,8 @@ fn has_holds(member: &Member) -> bool {
 }
 
 impl Mediation {
-    /// Routes all calls through the gate, and waits until none is left that it has not counted.
-    /// Returns how long that took, which is a measure of the short calls' length.
+    /// Routes all calls through the gate, and waits for the short calls that began before that.
+    /// Returns how long the wait took, which is an estimate of how long a short call lasts.
     pub(super) async fn forward(
         &mut self,
         members: &[Member],
@@ -66,7 +67,8 @@ impl Mediation {
         progress: &Progress,
     ) -> Result<bool, Error> {
         let domain = &self.swaps.runtime.domain;
-        // Most end at once, and then no background thread has to be woken for them.
+        // Most grace periods end at once. Waiting on this thread first saves waking a background
+        // thread for them.
         let left = limit.saturating_duration_since(Instant::now());
         if !progress.in_pool && domain.synchronize_timeout(left.min(LONG_WAIT / 2)).is_ok() {
             return Ok(true);
@@ -82,7 +84,7 @@ impl Mediation {
     }
 
     /// Waits until no blocking or async call is inside, while the gate's policy decides which new
-    /// ones to delay. Returns the phase that it was stuck in, if it gave up.
+    /// calls to delay. Returns `None` on success, or else the phase in which it gave up.
     pub(super) async fn drain(
         &mut self,
         members: &[Member],
@@ -90,7 +92,8 @@ impl Mediation {
     ) -> Result<Option<Phase>, Error> {
         let mut standstill = Standstill::new(self.allowance, Duration::ZERO, Instant::now());
         let max_delay = progress.options.max_delay;
-        // A wait for sleepers in a class must not be cut short by the cost of rerouting it.
+        // Rerouting a large class takes time. The limit allows for that, so that it does not
+        // reroute the class again during a brief wait for sleeping calls.
         let mut limit = progress.within(LONG_WAIT + 16 * self.routing_time);
         loop {
             let (gate, is_direct) = (&self.gate, self.routing == Routing::LongCalls);
@@ -107,7 +110,9 @@ impl Mediation {
             match self.wait(members, limit, progress, look).await? {
                 Some(Drain::Done) => return Ok(None),
                 Some(Drain::Begun) => {
-                    // A short call on the direct path may be waiting for a call that is delayed.
+                    // Calls are about to be delayed, and a short call on the direct path may be
+                    // waiting for one of them. So the short calls go through the gate again, where
+                    // the swap can see them.
                     self.route(Routing::AllCalls);
                     let bound = max_delay.min(self.allowance + self.short_length);
                     if !self.grace_period(members, progress.within(bound), progress).await? {
@@ -127,8 +132,9 @@ impl Mediation {
         }
     }
 
-    /// Waits for a moment with no call inside the blocked gate. Half of the `longest` pause is left
-    /// for the transfer. If there is no such moment, the error is the phase that is to blame.
+    /// Waits for a moment with no call inside the blocked gate. It uses at most half of the
+    /// `longest` pause, and leaves the rest for the transfer. If no such moment comes, the inner
+    /// error is the phase to report.
     pub(super) async fn block(
         &self,
         members: &[Member],
@@ -144,7 +150,7 @@ impl Mediation {
         let others = || awaited(members, |it| unfinished(it) > 0).map(unfinished).sum::<usize>();
         let look = |_: &Waker| {
             if let Some(quiet) = self.gate.quiet(|| others() == 0) {
-                // An invited call that came late would spoil the transfer.
+                // An invited call that entered from now on would make the transfer fail.
                 self.gate.update(|state| state.waiting.withdraw_invitations(Instant::now()));
                 return Some(quiet);
             }
@@ -166,7 +172,8 @@ impl Mediation {
         }))
     }
 
-    /// Returns what `look` finds, or `None` once `limit` has passed. It gets one look after that.
+    /// Polls `look` until it returns `Some`, or until `limit` has passed. Before it gives up, it
+    /// always calls `look` once after the limit.
     pub(super) async fn wait<T>(
         &self,
         members: &[Member],
@@ -190,7 +197,8 @@ impl Mediation {
                 }
             }
             let (anyone_waits, probed) = self.gate.update(|state| {
-                // A swap that is looking often need not be woken by each new call that waits.
+                // While calls are waiting the swap polls often, so each new waiting call need not
+                // wake it.
                 state.swap = Some(waker.clone()).filter(|_| state.waiting.is_empty());
                 (!state.waiting.is_empty(), state.policy.probe(Instant::now()))
             });
@@ -207,7 +215,8 @@ enum Drain {
     GivenUp,
 }
 
-/// Lets go of the calls that the policy no longer delays, and frees those inside if they are stuck.
+/// Releases the calls that the policy no longer delays, and invites a wave if the calls inside are
+/// stuck.
 fn watch(state: &mut GateState, max_delay: Duration, standstill: &mut Standstill) -> Drain {
     let (GateState { policy, waiting, .. }, now) = (state, Instant::now());
     waiting.release(now, |call| policy.lets_in(call, now));
@@ -219,7 +228,8 @@ fn watch(state: &mut GateState, max_delay: Duration, standstill: &mut Standstill
             if let Some(stuck) = policy.stuck(now) {
                 let (inside, admissions) = (stuck.calls.len() as u64, waiting.clock(now).admitted);
                 if standstill.observe(Observation { inside, admissions }, now) {
-                    // A long call that is let in costs the drain its whole length.
+                    // Admitting a call makes the drain longer by that call's whole length. So only
+                    // calls that are shorter than the present lateness are invited.
                     let is_worth_it = |call: &_| policy.length(call) < stuck.late_by;
                     standstill.invite(stuck.calls.into_iter(), waiting, is_worth_it, now);
                 }

@@ -1,7 +1,8 @@
-//! Runs swaps, which are futures so that thousands can wait on a few threads.
+//! Runs swaps. A swap is a future, so that thousands of them can wait on a few threads.
 //!
-//! A swap waits by looking at counters that callers change, with a nap between looks. A nap ends
-//! at its time or when the swap's waker is woken. [`block_on`] and the [`Pool`] both keep that time.
+//! A swap waits by polling counters that callers change, with a short sleep, or *nap*, between
+//! polls. A nap ends at its set time, or earlier if the swap's waker is woken. Both executors,
+//! [`block_on`] and the [`Pool`], poll the swap again when its nap ends.
 
 mod pool;
 mod timer;
@@ -18,19 +19,20 @@ pub use timer::{Alarm, Timer};
 
 use crate::host::wait::{Backoff, YIELDING, lock};
 
-/// The longest naps while callers wait for the swap, and while none does.
+/// The longest nap while callers are waiting for the swap, and the longest while none is.
 const LONGEST_URGENT_NAP: Duration = Duration::from_micros(500);
 const LONGEST_NAP: Duration = Duration::from_millis(5);
 
 #[derive(Clone, Copy)]
 struct Nap {
     until: Instant,
-    /// Callers are waiting, so a busy pool must not stretch it.
+    /// Whether callers are waiting. If so, a busy pool must not make the nap longer.
     urgent: bool,
 }
 
 thread_local! {
-    /// What a swap that has just returned `Pending` asks of the thread that polled it.
+    /// The nap that a swap wants. The swap sets it just before it returns `Pending`, for the
+    /// executor on this thread to read.
     static NAP: Cell<Option<Nap>> = const { Cell::new(None) };
 }
 
@@ -53,11 +55,11 @@ async fn take(nap: Nap) {
     .await;
 }
 
-/// The pauses between the looks of one wait. They lengthen with it.
+/// Chooses the pauses between the polls of one wait. They get longer as the wait goes on.
 pub struct Pacer {
     began: Instant,
     looked: Instant,
-    /// Since when callers have been waiting, if they are.
+    /// When callers began to wait, if they are waiting now.
     urgent: Option<(Instant, Backoff)>,
 }
 
@@ -77,7 +79,8 @@ impl Pacer {
             }
             LONGEST_URGENT_NAP.min((now - *since) / 8)
         } else {
-            // A look at a large class is costly, and must not take a CPU from the callers.
+            // Polling a large class is costly, and must not take a CPU from the callers. So the nap
+            // is also several times as long as the last poll took.
             LONGEST_NAP.min((now - self.began) / 8).max(8 * LONGEST_NAP.min(now - self.looked))
         };
         take(Nap { until: limit.min(now + length), urgent }).await;

@@ -1,7 +1,7 @@
 //! The few threads that run a registry's started swaps. They end when no swap is left.
 //!
-//! The oldest swap that is ready runs first, so that one with callers waiting does not queue behind
-//! thousands that have yet to begin.
+//! The oldest swap that is ready runs first. So a swap that has callers waiting does not queue
+//! behind thousands of swaps that have not begun.
 
 use std::collections::{BTreeSet, HashMap};
 use std::pin::Pin;
@@ -14,12 +14,15 @@ use super::{Alarm, LONGEST_NAP, NAP, Nap, Timer};
 use crate::host::wait::lock;
 use crate::host::workers::contain;
 
-/// How often a pool with swaps that wait for a thread thinks about starting another.
+/// While ready swaps are waiting for a thread, how often the pool considers starting another
+/// thread.
 const GROW_AFTER: Duration = Duration::from_millis(10);
-/// Past this many, a thread is added only if all the others are stuck, as in a constructor.
+/// Beyond this many threads, another is added only if all of them are stuck, for example in slow
+/// constructors.
 const FEW_THREADS: usize = 4;
 const MOST_THREADS: usize = 256;
-/// Naps last at least this long for each swap in the pool, which bounds the rate of looks.
+/// A nap that is not urgent lasts at least this long for each swap in the pool. That limits the
+/// total rate of polls.
 const NAP_PER_SWAP: Duration = Duration::from_micros(25);
 
 type Swap = Pin<Box<dyn Future<Output = ()> + Send>>;
@@ -65,7 +68,8 @@ impl Wake for TaskWaker {
     }
 }
 
-/// Has the number of polls at the time that the check was set.
+/// The alarm that decides whether to add a thread. It has the number of polls at the time that it
+/// was set, to tell whether the threads have been stuck since.
 struct GrowthCheck(Arc<Pool>, u64);
 
 impl Wake for GrowthCheck {
@@ -75,7 +79,7 @@ impl Wake for GrowthCheck {
         state.growth_check = None;
         let limit = if state.polls == *polls { MOST_THREADS } else { FEW_THREADS };
         if !state.ready.is_empty() && state.busy == state.threads && state.threads < limit {
-            // The next check tries again.
+            // If this fails, the next check tries again.
             _ = pool.add_thread(&mut state);
         }
         pool.find_thread(&mut state);
@@ -112,7 +116,8 @@ impl Pool {
         Ok(())
     }
 
-    /// Sees to it that the ready tasks get a thread, now or after a check.
+    /// Makes sure that the ready tasks get a thread. It wakes an idle thread, or else sets an alarm
+    /// to consider adding one.
     fn find_thread(self: &Arc<Self>, state: &mut State) {
         if state.ready.is_empty() {
         } else if state.busy < state.threads {
@@ -167,7 +172,7 @@ impl Pool {
             NAP.take().unwrap_or(Nap { until: now + LONGEST_NAP, urgent: false });
         let until = if urgent { until } else { until.max(now + NAP_PER_SWAP * swaps) };
         task.swap = swap;
-        // Without a timer, the task has no nap.
+        // If no alarm can be set, the task skips its nap.
         task.nap = if task.woken { None } else { self.timer.set(until, waker).ok() };
         if task.nap.is_none() {
             state.ready.insert(id);

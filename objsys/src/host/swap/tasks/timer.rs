@@ -22,18 +22,19 @@ struct State {
     alarms: BTreeMap<(Instant, u64), Waker>,
     /// How many alarms have been set.
     count: u64,
-    /// When the thread next looks at the alarms by itself, if there is a thread.
+    /// When the timer's thread will next wake up by itself, or `None` if there is no thread.
     next_look: Option<Instant>,
 }
 
-/// Dropping it cancels it.
+/// An alarm that has been set. Dropping this cancels the alarm.
 pub struct Alarm {
     timer: Arc<Timer>,
     key: (Instant, u64),
 }
 
 impl Timer {
-    /// Fails if the timer needs a thread and cannot start one.
+    /// Sets an alarm that wakes `waker` at `time`. It fails if the timer has no thread and cannot
+    /// start one.
     pub fn set(self: &Arc<Self>, time: Instant, waker: Waker) -> io::Result<Alarm> {
         let mut state = lock(&self.state);
         match state.next_look {

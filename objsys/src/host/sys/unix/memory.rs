@@ -1,4 +1,5 @@
-//! Memory is not measured where code stays mapped, since every version would look like a leak.
+//! Stubs for systems that never unmap code. Memory is not measured there, since every version would
+//! look like a leak.
 
 pub(crate) fn heap() -> u64 {
     0

@@ -1,4 +1,4 @@
-//! How much memory the process uses. A gauge that cannot be read stays at zero.
+//! Measures how much memory the process uses. A figure that cannot be read is reported as zero.
 
 use std::ffi::c_void;
 use std::{fs, mem};

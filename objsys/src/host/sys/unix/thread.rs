@@ -1,4 +1,4 @@
-//! Threads.
+//! Identifies threads.
 
 /// This thread's number, as `top` and debuggers show it. It is zero except on Linux and macOS.
 pub(crate) fn kernel_id() -> i32 {
