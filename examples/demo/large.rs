@@ -33,10 +33,11 @@ impl Pushes for NoPushes {
 
 /// Returns whether every write was kept.
 pub fn run() -> Result<bool> {
+    println!("\nPart 2: a key-value plugin, swapped while its {KEYS} keys stay in a store");
     let (registry, build) = (Registry::new(), plugin_builder::rust("keyspace-commands"));
     registry.register::<dyn Pushes>(PUSHES, NoPushes)?;
     let database = registry.load::<dyn Commands>("database", crate::open(&build)?)?;
-    println!("\nfilling a store with {KEYS} keys, which one thread then increments flat out");
+    println!("One thread increments keys and times each call, first without swaps and then with.");
     (0..KEYS).try_for_each(|key| add(&database, key, 0).map(drop))?;
 
     let quiet = time_calls_during(&database, || {
@@ -56,9 +57,9 @@ pub fn run() -> Result<bool> {
     let kept = (0..KEYS).map(|key| add(&database, key, 0)).sum::<Result<u64>>()?;
 
     println!();
-    println!("swaps              {SWAPS}, of {longest_swap:.1?} at most");
+    println!("swaps              {SWAPS}, and the slowest took {longest_swap:.1?}");
     println!("writes lost        {} of {made}", i128::from(made) - i128::from(kept));
-    for (when, mut calls) in [("a call, no swaps", quiet), ("a call, with swaps", swapping)] {
+    for (when, mut calls) in [("call without swaps", quiet), ("call during swaps", swapping)] {
         calls.sort();
         let [median, tail, most] = [500, 999, 1000].map(|it| calls[(calls.len() - 1) * it / 1000]);
         println!(

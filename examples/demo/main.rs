@@ -20,7 +20,7 @@ const CALLERS: usize = 4;
 const PATIENCE: Duration = Duration::from_secs(30);
 
 fn main() -> Result<ExitCode, Box<dyn Error>> {
-    println!("building the plugins");
+    println!("Part 1: a counter, swapped between two Rust builds and a C build");
     // Swapping through these in turn carries the state from Rust to C and back.
     let builds = [
         plugin_builder::rust("tally-v1"),
@@ -47,12 +47,13 @@ fn main() -> Result<ExitCode, Box<dyn Error>> {
     while registry.status().objects.iter().all(|object| object.holds == 0) {
         thread::yield_now();
     }
-    println!("{CALLERS} threads call `hits` flat out, and one sleeps in a call to `alarm`");
+    println!("{CALLERS} threads call the counter `hits` as fast as they can.");
+    println!("Another thread sleeps in a call to a second counter, which must delay nothing.");
     let load = Load::start(&hits, CALLERS);
 
     let started = Instant::now();
-    let mut pauses = swap_in_turn(&registry, &builds, || hits.describe("now "))?;
-    println!("unloading `hits` under load");
+    let mut pauses = swap_in_turn(&registry, &builds, || hits.describe("answered by "))?;
+    println!("Unloading `hits` while the threads are still calling it.");
     registry.unload("hits")?.wait(PATIENCE)?;
     let (calls, elapsed) = (load.join()?, started.elapsed());
 
@@ -69,16 +70,16 @@ fn main() -> Result<ExitCode, Box<dyn Error>> {
     pauses.sort();
     let percentile = |percent: usize| pauses[(pauses.len() - 1) * percent / 100];
     println!();
-    println!("path               {path}");
+    println!("call path          {path}");
     println!("calls made         {} in {elapsed:.1?}", calls.made);
     println!("calls lost         {} (the plugin counted {})", calls.lost(), calls.highest);
     println!("swaps              {}", pauses.len());
     println!(
-        "callers held back  {:.1?} median, {:.1?} at the 99th percentile",
+        "pause per swap     {:.1?} median, {:.1?} at the 99th percentile",
         percentile(50),
         percentile(99)
     );
-    println!("longest wait seen  {:.1?}, with preemption by the other callers", calls.longest_wait);
+    println!("longest wait seen  {:.1?}, including time spent waiting for a CPU", calls.longest_wait);
     print!("versions unmapped  {unmapped} of {}", SWAPS + 2);
     match (still_retired.first().and_then(|it| it.holders.first()), left_mapped) {
         (Some(holder), _) => println!("; {} are kept by {holder}", still_retired.len()),
