@@ -1,4 +1,4 @@
-//! Each mistake is a typed error that names its cause, and what was serving serves on.
+//! Each mistake is a typed error that names its cause, and the old version keeps serving.
 
 use std::io::ErrorKind;
 

@@ -22,7 +22,7 @@ fn panicking(edition: u32, step: Step) -> Source {
     })
 }
 
-/// Swaps under load, and checks that the right version serves on with every call counted.
+/// Swaps under load, and checks that the right version keeps serving, with every call counted.
 fn swap(old: Source, new: Source, options: SwapOptions) -> Result<(), Error> {
     let (registry, a) = registry_with(old);
     let call = |kind| match kind {
