@@ -79,7 +79,10 @@ fn main() -> Result<ExitCode, Box<dyn Error>> {
         percentile(50),
         percentile(99)
     );
-    println!("longest wait seen  {:.1?}, including time spent waiting for a CPU", calls.longest_wait);
+    println!(
+        "longest wait seen  {:.1?}, including time spent waiting for a CPU",
+        calls.longest_wait
+    );
     print!("versions unmapped  {unmapped} of {}", SWAPS + 2);
     match (still_retired.first().and_then(|it| it.holders.first()), left_mapped) {
         (Some(holder), _) => println!("; {} are kept by {holder}", still_retired.len()),
