@@ -101,8 +101,9 @@ mod shortcut;
 /// `#[objsys(unsafe(native))]` crosses by its address. That is sound only if both sides have the
 /// same source for the type and share one heap; the manual's page on types has the whole contract.
 ///
-/// `#[objsys::interface(no_proxy)]` leaves out the [proxy](Handle::proxy), whose impl of the trait can
-/// conflict with a blanket impl.
+/// Most interfaces get a [proxy](Handle::proxy) by themselves. One that has an `async fn` asks for it
+/// with `#[objsys::interface(proxy)]`. If a blanket impl conflicts with the proxy's impl of the trait,
+/// `#[objsys::interface(no_proxy)]` leaves the proxy out.
 ///
 /// Beside the trait it declares `StoreMethods`, where a handle's methods are documented.
 pub use objsys_macros::interface;

@@ -28,7 +28,34 @@ pub use crate::plugin::handle::caller::{Caller, call_back};
 pub use crate::plugin::handle::error::or_panic;
 pub use crate::plugin::handle::family::{First, Interfaces, Position, Then, join};
 pub use crate::plugin::handle::objects::*;
-pub use crate::plugin::handle::proxy::{Forwarder, NoFallbacks, Older, Proxy, STATIC_COPIES};
+pub use crate::plugin::handle::proxy::{
+    Forwarder, HasProxy, NoFallbacks, Older, Proxy, STATIC_COPIES,
+};
+
+/// A condition in a `where` clause, with which a proxy's impl gives way to a blanket impl.
+pub struct Bool<const VALUE: bool>;
+
+/// `Chosen` is `A` if the condition is true, and otherwise `B`.
+pub trait Choose<A: ?Sized, B: ?Sized> {
+    /// One of the two types.
+    type Chosen: ?Sized;
+}
+
+impl<A: ?Sized, B: ?Sized> Choose<A, B> for Bool<true> {
+    type Chosen = A;
+}
+
+impl<A: ?Sized, B: ?Sized> Choose<A, B> for Bool<false> {
+    type Chosen = B;
+}
+
+/// The macro hides this constant with its own if a blanket impl covers the proxy.
+pub trait NotCovered {
+    /// Always false.
+    const IS_COVERED: bool = false;
+}
+
+impl<T> NotCovered for T {}
 
 /// The ABI's types.
 pub mod abi {

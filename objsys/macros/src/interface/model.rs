@@ -24,11 +24,19 @@ pub struct Interface<'a> {
     pub name: &'a Ident,
     /// Its name in manifests.
     pub label: String,
-    /// False with `no_proxy`, which leaves room for a blanket impl.
-    pub has_proxy: bool,
+    pub proxy: Proxy,
     /// The interfaces that it extends.
     pub parents: Vec<&'a Path>,
     pub methods: Vec<Method<'a>>,
+}
+
+/// Whether the interface's proxy implements the trait. That impl would conflict with a blanket impl
+/// that covers the proxy too.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Proxy {
+    Always,
+    UnlessCovered,
+    Never,
 }
 
 pub struct Method<'a> {
@@ -46,13 +54,23 @@ pub struct Method<'a> {
     pub objects: Vec<Vec<syn::Item>>,
 }
 
+impl Proxy {
+    /// An interface with neither parents nor default bodies may have any blanket impl. The compiler
+    /// can leave an impl out on a condition, but not one that has an `async fn`.
+    fn by_default(parents: &[&Path], methods: &[Method<'_>]) -> Self {
+        if !parents.is_empty() || methods.iter().any(|method| method.item.default.is_some()) {
+            Self::Always
+        } else if methods.iter().any(|method| method.item.sig.asyncness.is_some()) {
+            Self::Never
+        } else {
+            Self::UnlessCovered
+        }
+    }
+}
+
 impl<'a> Interface<'a> {
     pub fn parse(label: String, arguments: TokenStream, item: &'a ItemTrait) -> syn::Result<Self> {
         let mut errors = Errors::default();
-        let has_proxy = arguments.to_string() != "no_proxy";
-        if has_proxy && !arguments.is_empty() {
-            errors.add(arguments, "`#[objsys::interface]` takes no arguments but `no_proxy`");
-        }
         if let Some(unsafety) = item.unsafety {
             errors.add(unsafety, "an interface cannot be unsafe; remove `unsafe`");
         }
@@ -83,14 +101,17 @@ impl<'a> Interface<'a> {
                 _ => errors.add(member, "an interface has only methods; return this from a method"),
             }
         }
-        errors.into_result().map(|()| Self {
-            item,
-            name: &item.ident,
-            label,
-            has_proxy,
-            parents,
-            methods,
-        })
+        let proxy = match arguments.to_string().as_str() {
+            "" => Proxy::by_default(&parents, &methods),
+            "proxy" => Proxy::Always,
+            "no_proxy" => Proxy::Never,
+            _ => {
+                errors.add(arguments, "the only arguments are `proxy` and `no_proxy`");
+                Proxy::Never
+            }
+        };
+        errors.into_result()?;
+        Ok(Self { item, name: &item.ident, label, proxy, parents, methods })
     }
 
     /// Whether it names this supertrait itself.

@@ -87,7 +87,7 @@ impl Objects {
         };
         let blocking = (!owned.is_async()).then(|| code!(#[blocking]));
         let declaration = parse_quote!(trait #interface { #blocking #signature -> #result; });
-        let declaration = super::expand_named(name, TokenStream::new(), declaration);
+        let declaration = super::expand_named(name, code!(no_proxy), declaration);
         let items: syn::File = parse_quote_spanned! { proc_macro2::Span::mixed_site()=>
             #declaration
             impl #interface for #implementer {

@@ -4,7 +4,7 @@ use proc_macro2::TokenStream;
 use syn::{FnArg, parse_quote};
 
 use super::marshal::{self, code};
-use super::model::{Interface, Method};
+use super::model::{Interface, Method, Proxy};
 use super::signature::{Kind, boxed_future};
 use crate::attributes;
 
@@ -30,13 +30,21 @@ pub fn default_bodies(interface: &Interface<'_>) -> TokenStream {
 /// Defines `__Proxy` and `__FALLBACKS`.
 pub fn expand(interface: &Interface<'_>) -> TokenStream {
     let declaration = declare(interface);
-    if !interface.has_proxy {
+    if interface.proxy == Proxy::Never {
         return code! {
             #declaration
             const __FALLBACKS: &[::core::option::Option<__rt::abi::Function>] = &[];
         };
     }
     let (name, supertraits) = (interface.name, &interface.item.supertraits);
+    // The bounds may be false, and the interface then has no proxy. `for` makes that no error.
+    let mut condition = code!(for<'a> __Proxy: #supertraits);
+    let (prelude, header) = if interface.proxy == Proxy::UnlessCovered {
+        condition = code!(#condition, for<'a> __Covered: __IsFalse);
+        unless_covered(interface, &condition)
+    } else {
+        (code!(), code!(impl #name for __Proxy where #condition))
+    };
     let forwarders = interface.methods.iter().map(|method| forwarder(interface, method));
     let fallbacks = interface.methods.iter().filter_map(|method| fallback(interface, method));
     let pointers = interface.methods.iter().map(|method| {
@@ -49,10 +57,12 @@ pub fn expand(interface: &Interface<'_>) -> TokenStream {
     code! {
         #declaration
 
-        // The bound may be false, and the interface then has no proxy. `for` makes that no error.
-        impl #name for __Proxy where for<'a> __Proxy: #supertraits {
-            #(#forwarders)*
-        }
+        #prelude
+
+        #header { #(#forwarders)* }
+
+        #[diagnostic::do_not_recommend]
+        impl __rt::HasProxy for dyn #name where #condition {}
 
         #(#fallbacks)*
 
@@ -69,14 +79,52 @@ pub fn expand(interface: &Interface<'_>) -> TokenStream {
     }
 }
 
+/// The items and the header for an impl that gives way to a blanket impl.
+///
+/// `__Twin` is like the proxy, but has no impl of its own. So it implements the trait only if a
+/// blanket impl covers both, and the proxy's impl then has a false bound.
+///
+/// The compiler still checks that impl, and must not find two ways in which the proxy implements the
+/// trait. It prefers a bound to any impl, if the bound is generic. So the last bound says that the
+/// proxy implements the trait, or in the usual case only that `dyn Trait` does.
+fn unless_covered(
+    interface: &Interface<'_>,
+    condition: &TokenStream,
+) -> (TokenStream, TokenStream) {
+    let name = interface.name;
+    let items = code! {
+        // The compiler relies on a missing impl only if the trait is in the same crate.
+        pub trait __IsFalse {}
+        impl __IsFalse for __rt::Bool<false> {}
+
+        struct __Twin(__rt::Forwarder);
+        struct __Test<__A>(__A);
+
+        impl<__A: #name> __Test<__A> {
+            const IS_COVERED: bool = true;
+        }
+
+        type __Covered = __rt::Bool<{
+            use __rt::NotCovered as _;
+            <__Test<__Twin>>::IS_COVERED
+        }>;
+    };
+    let header = code! {
+        impl<__A: 'static> #name for __GenericProxy<__A> where
+            #condition,
+            <__Covered as __rt::Choose<__GenericProxy<__A>, dyn #name>>::Chosen: #name
+    };
+    (items, header)
+}
+
 fn declare(interface: &Interface<'_>) -> TokenStream {
-    if let Some(parent) = interface.parents.first().filter(|_| interface.has_proxy) {
+    if let Some(parent) = interface.parents.first().filter(|_| interface.proxy != Proxy::Never) {
         return code!(@parent => type __Proxy = <dyn #parent as ::objsys::Interface>::Proxy;);
     }
     // Only if it is asked for, since a blanket impl of the interface may cover every `Debug` type.
     let debug = interface.extends("Debug").then(|| {
         code! {
-            impl ::core::fmt::Debug for __Proxy {
+            impl<__A> ::core::fmt::Debug for __GenericProxy<__A> {
                 fn fmt(&self, f: &mut ::core::fmt::Formatter<'_>) -> ::core::fmt::Result {
                     ::core::fmt::Debug::fmt(&self.0, f)
                 }
@@ -84,10 +132,14 @@ fn declare(interface: &Interface<'_>) -> TokenStream {
         }
     });
     code! {
-        pub struct __Proxy(__rt::Forwarder);
+        // See `unless_covered` for the parameter.
+        pub struct __GenericProxy<__A>(__rt::Forwarder, ::core::marker::PhantomData<fn() -> __A>);
+        type __Proxy = __GenericProxy<()>;
 
-        impl __rt::Proxy for __Proxy {
-            fn __new(forwarder: __rt::Forwarder) -> Self { Self(forwarder) }
+        impl<__A: 'static> __rt::Proxy for __GenericProxy<__A> {
+            fn __new(forwarder: __rt::Forwarder) -> Self {
+                Self(forwarder, ::core::marker::PhantomData)
+            }
             #[inline]
             fn __forwarder(&self) -> &__rt::Forwarder { &self.0 }
             fn __forwarder_mut(&mut self) -> &mut __rt::Forwarder { &mut self.0 }

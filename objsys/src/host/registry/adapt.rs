@@ -4,6 +4,7 @@ use super::Registry;
 use crate::host::error::Error;
 use crate::host::object::Adaptor;
 use crate::plugin::boundary::interface::{Implements, Interface};
+use crate::plugin::handle::proxy::HasProxy;
 
 impl Registry {
     /// Lets classes of the interface `Old` serve wherever `New` is expected: in every later load,
@@ -59,7 +60,7 @@ impl Registry {
         wrap: impl Fn(Old::Proxy) -> T + Send + Sync + 'static,
     ) -> Result<(), Error>
     where
-        Old: Interface + ?Sized,
+        Old: HasProxy + ?Sized,
         New: Interface + ?Sized,
         T: Implements<New>,
     {

@@ -19,7 +19,7 @@ use crate::plugin::boundary::scope::Scope;
 use crate::plugin::boundary::shared::Reference;
 use crate::plugin::boundary::value::{Lift, Value};
 use caller::Caller;
-use proxy::{Forwarder, Proxy};
+use proxy::{Forwarder, HasProxy, Proxy};
 
 /// A reference to an object, with the methods of its interface `I`.
 ///
@@ -93,6 +93,8 @@ impl<I: Interface + ?Sized> Handle<I> {
     /// A value that implements the trait by calling this handle's object, for code that takes a
     /// `&dyn Trait`, an `impl Trait` or a `Box<dyn Trait>`.
     ///
+    /// An interface that has an `async fn` asks for its proxy with `#[objsys::interface(proxy)]`.
+    ///
     /// # Panics
     ///
     /// The proxy's methods panic where the handle's would return an error.
@@ -109,7 +111,10 @@ impl<I: Interface + ?Sized> Handle<I> {
     ///     Box::new(Handle::proxy(greeter))
     /// }
     /// ```
-    pub fn proxy(handle: &Self) -> I::Proxy {
+    pub fn proxy(handle: &Self) -> I::Proxy
+    where
+        I: HasProxy,
+    {
         I::Proxy::__new(Forwarder::new(handle.clone(), false))
     }
 

@@ -28,6 +28,14 @@ pub trait Proxy: Send + Sync + 'static {
     fn __forwarder_mut(&mut self) -> &mut Forwarder;
 }
 
+/// Implemented for `dyn Trait` if the interface's proxy implements the trait by calling an object.
+#[diagnostic::on_unimplemented(
+    message = "the interface `{Self}` has no proxy",
+    note = "if it has an `async fn`, mark it `#[objsys::interface(proxy)]`",
+    note = "otherwise a supertrait or a blanket impl leaves no room for one; pass a `Handle` instead"
+)]
+pub trait HasProxy: Interface {}
+
 pub struct Forwarder {
     interface: &'static InterfaceInfo,
     /// For the methods that `interface` declares itself.

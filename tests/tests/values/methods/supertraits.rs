@@ -175,13 +175,31 @@ fn a_wrong_interface_says_that_no_class_has_it() {
 }
 
 #[test]
-fn an_interface_with_no_proxy_may_have_any_blanket_impl() {
-    #[objsys::interface(no_proxy)]
+fn an_interface_may_have_a_blanket_impl_that_covers_its_proxy() {
+    #[objsys::interface]
     trait Size {
         fn size(&self) -> usize;
     }
     impl<T: Send + Sync> Size for T {
         fn size(&self) -> usize {
+            size_of::<T>()
+        }
+    }
+    #[objsys::interface]
+    trait Width {
+        fn width(&self) -> usize;
+    }
+    impl<T: Send + Sync + ?Sized> Width for T {
+        fn width(&self) -> usize {
+            size_of_val(self)
+        }
+    }
+    #[objsys::interface]
+    trait Later {
+        async fn later(&self) -> usize;
+    }
+    impl<T: Send + Sync> Later for T {
+        async fn later(&self) -> usize {
             size_of::<T>()
         }
     }
@@ -191,5 +209,32 @@ fn an_interface_with_no_proxy_may_have_any_blanket_impl() {
 
     // The impl covers the handle too, so its own methods are reached with `*`.
     assert_eq!((*Handle::<dyn Size>::new(0u16)).size(), Ok(2));
+    assert_eq!((*Handle::<dyn Width>::new(0u32)).width(), Ok(4));
+    assert_eq!(finish((*Handle::<dyn Later>::new(0u64)).later()), Ok(8));
     assert_eq!(Handle::<dyn Alias>::new(Page::default()).name().unwrap(), "page");
+}
+
+#[test]
+fn an_async_interface_and_one_for_closures_have_proxies() {
+    #[objsys::interface(proxy)]
+    trait Later {
+        async fn later(&self) -> u32;
+    }
+    impl Later for u32 {
+        async fn later(&self) -> u32 {
+            *self
+        }
+    }
+    #[objsys::interface]
+    trait Now {
+        fn now(&self) -> u32;
+    }
+    impl<F: Fn() -> u32 + Send + Sync> Now for F {
+        fn now(&self) -> u32 {
+            self()
+        }
+    }
+
+    assert_eq!(finish(Handle::proxy(&Handle::<dyn Later>::new(7)).later()), 7);
+    assert_eq!(Handle::proxy(&Handle::<dyn Now>::new(|| 8)).now(), 8);
 }

@@ -15,7 +15,7 @@ use crate::plugin::boundary::scope::Scope;
 use crate::plugin::boundary::shared::Reference;
 use crate::plugin::boundary::value::{Lift, Value};
 use crate::plugin::handle::Handle;
-use crate::plugin::handle::proxy::{Forwarder, Proxy};
+use crate::plugin::handle::proxy::{Forwarder, HasProxy, Proxy};
 
 /// The vtable entries of an interface for a value that may be unsized.
 ///
@@ -126,7 +126,10 @@ impl<I: Interface + ?Sized> Lent<I> {
 
     /// The receiver's stand-in, which lives in `scope`.
     #[expect(clippy::mut_from_ref, reason = "the scope is an arena")]
-    pub fn receive(self, scope: &Scope) -> &mut I::Proxy {
+    pub fn receive(self, scope: &Scope) -> &mut I::Proxy
+    where
+        I: HasProxy,
+    {
         let proxy = I::Proxy::__new(Forwarder::new(self.handle.clone(), true));
         // SAFETY: a proxy borrows nothing. The scope keeps it in place, and gives it to nobody else.
         let proxy = unsafe { &mut *scope.park(proxy) };
