@@ -1,17 +1,27 @@
 //! Finding this process's threads that get no CPU time, and raising their priority for a moment.
 //!
-//! It makes the system calls itself, because musl's functions for them do nothing.
+//! This module makes the system calls directly, because musl's wrappers for them do nothing.
 
+use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::{fs, io};
 
 use libc::{SCHED_BATCH, SCHED_FIFO, SCHED_IDLE, SCHED_OTHER, SCHED_RESET_ON_FORK, SCHED_RR};
 use libc::{c_int, pid_t};
 
-/// The policy of a raised thread. With this flag, threads and processes that it starts meanwhile
-/// do not inherit the priority, which nobody would take from them again.
+/// The policy of a raised thread. `SCHED_RESET_ON_FORK` keeps the threads and processes that it
+/// starts from inheriting the raised priority, which nothing would ever lower again.
 const RAISED: c_int = SCHED_FIFO | SCHED_RESET_ON_FORK;
 
-/// How a thread is scheduled. Its nice value is apart from this, and is never changed.
+thread_local! {
+    /// The threads that this booster has restored, but whose `SCHED_RESET_ON_FORK` it could not
+    /// clear, with the schedule that each was left with. A `SCHED_FIFO` thread then has the policy
+    /// `RAISED` without being raised.
+    static LEFT_WITH_FLAG: RefCell<BTreeMap<pid_t, Schedule>> =
+        const { RefCell::new(BTreeMap::new()) };
+}
+
+/// How a thread is scheduled. The thread's nice value is separate, and is never changed.
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct Schedule {
     policy: c_int,
@@ -41,12 +51,14 @@ impl Schedule {
         if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
     }
 
-    /// A thread with the policy `RAISED` is left alone. Another domain may have raised it, and
-    /// then to save that schedule and restore it later would raise the thread for good.
-    fn can_be_raised_to(self, priority: c_int) -> bool {
+    /// A thread that already has the policy `RAISED` is left alone, because another domain may have
+    /// raised it. If this domain saved that schedule and restored it later, the thread would stay
+    /// raised for good. The exception is a schedule that this booster has left behind itself.
+    fn can_be_raised_to(self, priority: c_int, thread: pid_t) -> bool {
+        let is_left_by_us = || LEFT_WITH_FLAG.with_borrow(|left| left.get(&thread) == Some(&self));
         let known = [SCHED_OTHER, SCHED_BATCH, SCHED_IDLE, SCHED_FIFO, SCHED_RR];
         known.contains(&(self.policy & !SCHED_RESET_ON_FORK))
-            && self.policy != RAISED
+            && (self.policy != RAISED || is_left_by_us())
             && self.priority < priority
     }
 }
@@ -80,7 +92,7 @@ impl Thread {
         Some(Self { id, used: (time.tv_sec as _, time.tv_nsec as _) })
     }
 
-    /// Whether it is ready to run, and yet has not run since it was listed.
+    /// Whether the thread is ready to run, but has not run since it was listed.
     pub(crate) fn is_starved(&self) -> bool {
         let is_ready = |stat: Vec<u8>| {
             // The state follows the name, which is in brackets and may contain any byte.
@@ -90,12 +102,12 @@ impl Thread {
             && Self::find(self.id).is_some_and(|now| now.used == self.used)
     }
 
-    /// Raises the thread to `priority`, calls `wait`, and restores it. Does nothing if the thread
-    /// has that priority already, or cannot be raised.
+    /// Raises the thread to `priority`, calls `wait`, and restores the old schedule. Does nothing
+    /// if the thread already has that priority or a higher one, or cannot be raised.
     pub(crate) fn raise_during(&self, priority: u8, wait: impl FnOnce()) {
         let raised = Schedule { policy: RAISED, priority: priority.into() };
         if let Some(before) = Schedule::of(self.id)
-            && before.can_be_raised_to(raised.priority)
+            && before.can_be_raised_to(raised.priority, self.id)
             && raised.apply(self.id).is_ok()
         {
             let _restore = Restore { thread: self.id, before, raised };
@@ -113,10 +125,17 @@ struct Restore {
 impl Drop for Restore {
     fn drop(&mut self) {
         let Self { thread, before, raised } = *self;
-        // If the program has given the thread another schedule meanwhile, that one stays.
+        // If the program has given the thread another schedule meanwhile, that schedule stays.
         if Schedule::of(thread) == Some(raised) && before.apply(thread).is_err() {
-            // Lowering needs no privilege, but clearing the flag needs `CAP_SYS_NICE`.
-            _ = Schedule { policy: before.policy | SCHED_RESET_ON_FORK, ..before }.apply(thread);
+            // Lowering a priority needs no privilege, but clearing `SCHED_RESET_ON_FORK` needs
+            // `CAP_SYS_NICE`. So try again, and leave that flag set.
+            let with_flag = Schedule { policy: before.policy | SCHED_RESET_ON_FORK, ..before };
+            if with_flag.apply(thread).is_ok() {
+                LEFT_WITH_FLAG.with_borrow_mut(|left| {
+                    left.retain(|&other, _| Thread::find(other).is_some());
+                    left.insert(thread, with_flag);
+                });
+            }
         }
     }
 }
@@ -163,6 +182,32 @@ mod tests {
             let mut seen = None;
             thread.raise_during(2, || seen = std::thread::spawn(priority).join().ok());
             assert_eq!(seen, Some(0));
+        });
+    }
+
+    /// Turns this thread's permitted capabilities on or off.
+    fn use_capabilities(on: bool) {
+        // Version 3 has two words for each of the effective, permitted and inheritable sets.
+        let (mut header, mut sets) = ([0x2008_0522_u32, 0], [[0_u32; 3]; 2]);
+        // SAFETY: both pointers are valid for the calls, and have the layouts of that version.
+        unsafe {
+            assert_eq!(libc::syscall(libc::SYS_capget, &raw mut header, &raw mut sets), 0);
+            sets.iter_mut().for_each(|set| set[0] = if on { set[1] } else { 0 });
+            assert_eq!(libc::syscall(libc::SYS_capset, &raw mut header, &raw const sets), 0);
+        }
+    }
+
+    #[test]
+    fn a_thread_whose_flag_could_not_be_cleared_is_raised_again() {
+        with_privilege(|thread| {
+            make_real_time(1).unwrap();
+            thread.raise_during(2, || use_capabilities(false));
+            use_capabilities(true);
+            assert!(Schedule::of(0) == Some(Schedule { policy: RAISED, priority: 1 }));
+
+            let mut seen = 0;
+            thread.raise_during(2, || seen = priority());
+            assert_eq!((seen, priority()), (2, 1));
         });
     }
 
