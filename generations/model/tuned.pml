@@ -7,7 +7,7 @@
  * releases. A store that reaches memory is seen by all other CPUs at once, as on both processors.
  *
  * A reader's access to the data may be overtaken by any later store, even by one that releases.
- * That is weaker than either processor, so the closing barrier has to earn its place. The token's
+ * That is weaker than either processor, so the model fails without the closing barrier. The token's
  * loads acquire, and so stay in order; the flaws that reorder them show why they must.
  *
  * A reader joins either generation of its CPU at any time. That covers every stale view of which

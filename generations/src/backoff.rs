@@ -1,11 +1,13 @@
-//! How to pause between looks at a condition that nobody signals.
+//! How to pause while polling a condition that nobody signals.
 
 use std::time::Duration;
 
-/// Pauses that lengthen with the wait, so that they add about an eighth to it at most.
+/// A schedule of pauses that grow with the wait. A sleep is an eighth of the time waited so far, so
+/// polling adds about an eighth to a long wait at most.
 #[derive(Clone, Copy, Debug)]
 pub struct Backoff {
-    /// How long a wait spins, since code that is running ends sooner than a yield could.
+    /// How long a wait spins first. Code that is running on another CPU often ends in less time
+    /// than a yield takes.
     pub spinning: Duration,
     /// How long a wait yields before it starts to sleep.
     pub yielding: Duration,
@@ -14,10 +16,10 @@ pub struct Backoff {
 }
 
 impl Backoff {
-    /// The timer's own slack makes a shorter sleep pointless.
+    /// A shorter sleep would be pointless, because the system's timers are not that precise.
     const SHORTEST_SLEEP: Duration = Duration::from_micros(20);
 
-    /// Makes one pause of a wait that has lasted for `waited`.
+    /// Pauses once, in a wait that has lasted for `waited` so far.
     pub fn pause(&self, waited: Duration) {
         if waited < self.spinning {
             std::hint::spin_loop();

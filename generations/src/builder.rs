@@ -25,7 +25,8 @@ use crate::wait::{Boost, Settings};
 #[must_use]
 pub struct Builder {
     portable: bool,
-    /// A function and not a flag, so that a library which never pins does not import `dlopen`.
+    /// This is a function pointer rather than a flag, so that a library which never pins itself
+    /// does not import `dlopen`.
     pin: Option<fn() -> bool>,
     backlog: usize,
     cpu_slots: Option<usize>,
@@ -51,15 +52,17 @@ impl Default for Builder {
 }
 
 impl Builder {
-    /// Forces the [portable path](crate::Path::Portable), which never calls `membarrier`, not
-    /// even to probe it. `GENERATIONS_PATH=portable` in the environment does so for every domain.
+    /// Forces the [portable path](crate::Path::Portable), which never calls `membarrier`, not even
+    /// to test whether it works. Setting `GENERATIONS_PATH=portable` in the environment forces that
+    /// path for every domain.
     pub fn portable(mut self, portable: bool) -> Self {
         self.portable = portable;
         self
     }
 
-    /// Whether the shared library that contains this crate may be kept loaded until the process
-    /// ends. In a shared library, the [tuned path](crate::Path::Tuned) needs that. Off by default.
+    /// Allows the shared library that contains this crate to be kept loaded until the process ends.
+    /// A shared library gets the [tuned path](crate::Path::Tuned) only if this is on. It is off by
+    /// default.
     ///
     /// Turn it on in a library that is never unloaded anyway, such as a Python module. The library
     /// is pinned only if the domain then gets the tuned path, and after that `dlclose` leaves it
@@ -74,12 +77,14 @@ impl Builder {
         self
     }
 
-    /// Lets a round that has lasted for `after` raise threads to the real-time `priority`. This
-    /// ends a stall in which real-time threads of a lower priority keep a reader from running.
+    /// Turns on priority boosting: once a round has lasted for `after`, the domain raises starved
+    /// threads to the real-time `priority`. This ends a stall in which real-time threads of a lower
+    /// priority keep a reader from running.
     ///
-    /// Each thread of the process that is ready to run, and yet does not run, is raised in turn
-    /// for a millisecond and then restored. That is repeated, with pauses of `after`, until the
-    /// round ends. The domain keeps a thread for this, at `priority + 1`. Readers pay nothing.
+    /// A thread is starved if it is ready to run but gets no CPU time. Each starved thread of the
+    /// process is raised in turn for a millisecond, and then gets its old priority back. This is
+    /// repeated, with pauses of `after`, until the round ends. The domain keeps a thread of its own
+    /// for this work, at `priority + 1`. Boosting adds no cost to entering or leaving a guard.
     ///
     /// ```
     /// use std::time::Duration;
@@ -92,22 +97,23 @@ impl Builder {
     ///
     /// # Errors
     ///
-    /// If `priority` is not from 1 to 98, if the system is not Linux with `/proc`, or if the
+    /// Fails if `priority` is not from 1 to 98, if the system is not Linux with `/proc`, or if the
     /// process has neither `CAP_SYS_NICE` nor an `RLIMIT_RTPRIO` above `priority`.
     pub fn boosting(mut self, priority: u8, after: Duration) -> io::Result<Self> {
         self.rounds.boost = Some(Boost::new(priority, after)?);
         Ok(self)
     }
 
-    /// Whether a round that waits for a preempted reader may ask other readers to yield their
-    /// CPU as they leave, for 2 ms at most. On by default; turn it off for real-time readers.
+    /// Sets whether a round that is waiting for a preempted reader may ask the other readers to
+    /// yield their CPU when they drop their guards. The request lasts for 2 ms at most. This is on
+    /// by default. Turn it off if the readers are real-time threads.
     pub fn yielding(mut self, yielding: bool) -> Self {
         self.rounds.yielding = yielding;
         self
     }
 
-    /// The age at which a round is reported as stalled, and then again each time that its age
-    /// has doubled. The default is one second.
+    /// Sets how long a round may last before it is reported as stalled. The round is reported again
+    /// each time its age doubles. The default is one second.
     pub fn stall_after(mut self, age: Duration) -> Self {
         self.rounds.stall_after = age;
         self
@@ -115,29 +121,33 @@ impl Builder {
 
     /// Calls `handler` for each stall report, after the `tracing` warning.
     ///
-    /// It runs on a thread that waits for the round, with no lock of the domain held, so it may
-    /// enter the domain and read its statistics. A panic in it is caught.
+    /// The handler runs on a thread that is waiting for the round. None of the domain's locks is
+    /// taken at that time, so the handler may enter the domain and read its statistics. A panic in
+    /// the handler is caught.
     pub fn on_stall(mut self, handler: impl Fn(&Stall) + Send + Sync + 'static) -> Self {
         self.rounds.on_stall = Some(Arc::new(handler));
         self
     }
 
-    /// How many callbacks may be waiting before [`Domain::defer`] pushes back. The default is
-    /// 16,384; with `usize::MAX` it never does.
+    /// Sets how many callbacks may be queued before [`Domain::defer`] makes its caller wait. The
+    /// default is 16,384. With `usize::MAX`, `defer` never waits.
     pub fn backlog(mut self, callbacks: usize) -> Self {
         self.backlog = callbacks;
         self
     }
 
-    /// Keeps counters for this many CPUs (1 to 8,192), not for as many as the machine can have.
+    /// Sets the number of CPUs that have counters of their own, from 1 to 8,192. By default, every
+    /// CPU that the machine can have gets counters.
     ///
-    /// More simulate a larger machine's rounds. With fewer, the other CPUs count atomically.
+    /// A larger number simulates the rounds of a larger machine. With a smaller number, the
+    /// remaining CPUs share counters, and update them with atomic instructions.
     pub fn cpu_slots(mut self, slots: usize) -> Self {
         self.cpu_slots = Some(slots);
         self
     }
 
-    /// Makes the domain. Unless it boosts, it starts no thread until one is needed.
+    /// Makes the domain. Its background threads start only when they are needed, except the thread
+    /// for [boosting](Self::boosting), which starts now.
     pub fn build(self) -> Domain {
         let forced = std::env::var_os("GENERATIONS_PATH").is_some_and(|path| path == "portable");
         let cpus = self.cpu_slots.unwrap_or_else(sys::possible_cpus);

@@ -1,4 +1,4 @@
-//! One value, replaced under its readers.
+//! A single value that can be replaced while readers are using it.
 
 use std::fmt;
 use std::marker::PhantomData;
@@ -17,10 +17,11 @@ use crate::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 /// assert_eq!(ports.read(&domain.enter()), &[80, 443]);
 /// ```
 pub struct Cell<T> {
-    /// Always from `Box::into_raw`. Writers release a value, and whoever loads it acquires it.
+    /// Always comes from `Box::into_raw`. Writers store it with Release, and readers load it with
+    /// Acquire.
     value: AtomicPtr<T>,
     domain: Domain,
-    /// Sharing a cell both shares and sends its values, as with `Arc`.
+    /// As with `Arc`, sharing a cell between threads both shares its values and sends them.
     _values: PhantomData<std::sync::Arc<T>>,
 }
 
@@ -31,7 +32,8 @@ impl<T> Cell<T> {
         Self { value, domain: domain.clone(), _values: PhantomData }
     }
 
-    /// The current value, which stays valid while the guard does, even if it is replaced.
+    /// Returns the current value. The reference stays valid as long as the guard, even if the value
+    /// is replaced meanwhile.
     ///
     /// # Panics
     ///
@@ -45,13 +47,14 @@ impl<T> Cell<T> {
         unsafe { &*self.value.load(Acquire) }
     }
 
-    /// The current value, which no reader can have while the cell is borrowed exclusively.
+    /// Returns the current value for writing. This needs no guard, because there can be no readers
+    /// while the cell is borrowed exclusively.
     pub fn get_mut(&mut self) -> &mut T {
         // SAFETY: every reference to the value borrows the cell, so there is no other.
         unsafe { &mut *self.value.load(Relaxed) }
     }
 
-    /// The domain that its readers enter.
+    /// The domain that the cell's readers enter.
     #[inline]
     pub fn domain(&self) -> &Domain {
         &self.domain
@@ -60,29 +63,39 @@ impl<T> Cell<T> {
 
 impl<T: Send + 'static> Cell<T> {
     /// Publishes `value`, and [defers](Domain::defer) dropping the old one.
+    ///
+    /// ```
+    /// let domain = generations::Domain::new();
+    /// let limit = generations::Cell::new(&domain, 10);
+    /// limit.replace(20);
+    /// assert_eq!(*limit.read(&domain.enter()), 20);
+    /// ```
     pub fn replace(&self, value: T) {
         let old = self.value.swap(Box::into_raw(Box::new(value)), AcqRel);
-        // SAFETY: the swap unpublished it, and gave it to this thread alone.
+        // SAFETY: the swap unpublished the old value, and gave it to this thread alone.
         unsafe { retire(&self.domain, old) };
     }
 
-    /// Publishes what `change` makes of the current value, and defers dropping the old one.
+    /// Calls `change` on the current value, publishes the result, and defers dropping the old
+    /// value.
     ///
-    /// No update is lost: if another writer gets in between, `change` runs again.
+    /// No update is lost: if another writer replaces the value first, `change` runs again on the
+    /// new value.
     pub fn update(&self, mut change: impl FnMut(&T) -> T) {
         let guard = self.domain.enter();
         let old = loop {
             let old = self.value.load(Acquire);
-            // SAFETY: the guard keeps it alive, and so also keeps its address from being reused.
+            // SAFETY: the guard keeps the old value alive. So its address cannot be reused either,
+            // which would fool the compare-and-swap.
             let new = Box::into_raw(Box::new(change(unsafe { &*old })));
             if self.value.compare_exchange(old, new, AcqRel, Relaxed).is_ok() {
                 break old;
             }
-            // SAFETY: it was never published.
+            // SAFETY: `new` was never published.
             drop(unsafe { Box::from_raw(new) });
         };
         drop(guard);
-        // SAFETY: the exchange unpublished it, and gave it to this thread alone.
+        // SAFETY: the exchange unpublished the old value, and gave it to this thread alone.
         unsafe { retire(&self.domain, old) };
     }
 }
@@ -91,11 +104,13 @@ impl<T: Send + 'static> Cell<T> {
 ///
 /// # Safety
 ///
-/// The caller owns `old`, from `Box::into_raw`, and guards entered from now on cannot reach it.
+/// `old` comes from `Box::into_raw`, the caller owns it, and guards that are entered from now on
+/// cannot reach it.
 pub(crate) unsafe fn retire<T: Send + 'static>(domain: &Domain, old: *mut T) {
-    // It travels as a pointer, which is `Send` in this wrapper: a `Box` would claim to be unique.
+    // Readers may still use the value, so it cannot be a `Box` yet, since a `Box` must be the only
+    // pointer. `AtomicPtr` serves as a raw pointer that is `Send`.
     let old = std::sync::atomic::AtomicPtr::new(old);
-    // SAFETY: after the grace period no reader has it.
+    // SAFETY: after the grace period, no reader has a reference to the value.
     domain.defer(move || drop(unsafe { Box::from_raw(old.into_inner()) }));
 }
 

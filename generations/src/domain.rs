@@ -1,4 +1,4 @@
-//! The domain: the safe face over counters, rounds and deferred work.
+//! The domain, which is the safe interface to the counters, the rounds and the deferred work.
 
 use std::fmt;
 use std::pin::Pin;
@@ -16,15 +16,24 @@ use crate::worker;
 
 /// A set of readers, and the grace periods that wait for them. Domains do not delay each other.
 ///
-/// Clones share one domain. Dropping the last never blocks: callbacks that are still queued run
-/// in the background, and the domain's threads then end.
+/// Clones refer to the same domain. Dropping the last clone never blocks: callbacks that are still
+/// queued run in the background, and then the domain's threads end.
+///
+/// ```
+/// let domain = generations::Domain::new();
+/// let guard = domain.enter();
+/// domain.defer(|| println!("the guard has been dropped"));
+/// drop(guard);
+/// domain.barrier();
+/// ```
 #[derive(Clone)]
 pub struct Domain {
     read_side: ReadSide,
     owner: Arc<Owner>,
 }
 
-/// Shared by the clones of a domain but not by its threads, so that it can tell them to end.
+/// Shared by the clones of a domain, but not by its background threads. So the owner is dropped
+/// with the last clone, and can then tell those threads to end.
 struct Owner {
     rounds: Arc<Rounds>,
     reclaimer: Arc<Reclaimer>,
@@ -33,7 +42,7 @@ struct Owner {
 impl Drop for Owner {
     fn drop(&mut self) {
         if self.rounds.process.forked() {
-            // A thread that is gone may have been changing any of it.
+            // A thread that did not survive the fork may have left this data half changed.
             std::mem::forget(Arc::clone(&self.reclaimer));
         } else {
             self.rounds.close();
@@ -47,12 +56,20 @@ impl Domain {
         let rounds = Arc::new(Rounds::new(counters, settings));
         let reclaimer = Arc::new(Reclaimer::new(Arc::clone(&rounds), backlog));
         #[expect(unsafe_code)]
-        // SAFETY: it and its clones stay beside an `owner`, which keeps the counters alive.
+        // SAFETY: `read_side` and its clones are always stored beside an `owner`, which keeps the
+        // counters alive.
         let read_side = unsafe { rounds.counters.read_side() };
         Self { read_side, owner: Arc::new(Owner { rounds, reclaimer }) }
     }
 
     /// Begins a read. Grace periods that begin from now on wait until the guard is dropped.
+    ///
+    /// ```
+    /// let domain = generations::Domain::new();
+    /// let name = generations::Cell::new(&domain, "first");
+    /// let guard = domain.enter();
+    /// assert_eq!(*name.read(&guard), "first");
+    /// ```
     #[inline(always)]
     pub fn enter(&self) -> Guard<'_> {
         self.read_side.enter()
@@ -60,13 +77,21 @@ impl Domain {
 
     /// Waits for a grace period: until every guard that is open now has been dropped.
     ///
-    /// Called inside a guard of this domain it never returns, and the stall is reported. Where
-    /// that is possible, use [`synchronize_timeout`](Self::synchronize_timeout) or
-    /// [`defer`](Self::defer).
+    /// If the caller is itself inside a guard of this domain, this never returns, and the stall is
+    /// reported. Code that might run inside a guard should use
+    /// [`synchronize_timeout`](Self::synchronize_timeout) or [`defer`](Self::defer).
+    ///
+    /// ```
+    /// let domain = generations::Domain::new();
+    /// // Unpublish the old data here.
+    /// domain.synchronize();
+    /// // No reader can still be using it, so it can be freed.
+    /// ```
     ///
     /// # Panics
     ///
-    /// On [`WaitError::Forked`] and [`WaitError::Refused`].
+    /// In a forked child ([`WaitError::Forked`]), and if the kernel refuses the barrier
+    /// ([`WaitError::Refused`]).
     #[track_caller]
     pub fn synchronize(&self) {
         if let Err(error) = self.owner.rounds.synchronize(Deadline::NEVER) {
@@ -75,22 +100,44 @@ impl Domain {
     }
 
     /// Like [`synchronize`](Self::synchronize), but gives up after `timeout`, and never panics.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    ///
+    /// let domain = generations::Domain::new();
+    /// let _guard = domain.enter();
+    /// let outcome = domain.synchronize_timeout(Duration::from_millis(1));
+    /// assert_eq!(outcome, Err(generations::WaitError::TimedOut));
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`WaitError::TimedOut`], [`WaitError::Forked`] or [`WaitError::Refused`].
     pub fn synchronize_timeout(&self, timeout: Duration) -> Result<(), WaitError> {
         self.owner.rounds.synchronize(Deadline::after(timeout))
     }
 
-    /// Begins a grace period in the background, to be polled, awaited or waited for later.
+    /// Begins a grace period in the background. You can poll the result, await it, or wait for it
+    /// later. [`GracePeriod`] has an example.
     pub fn grace_period(&self) -> GracePeriod {
         GracePeriod { ticket: self.owner.rounds.request(), domain: self.clone() }
     }
 
-    /// Runs `callback` after a grace period, on the domain's own thread and in no fixed order.
-    /// To defer a drop, pass `move || drop(value)`; up to three words need no allocation.
+    /// Runs `callback` after a grace period, on the domain's own thread. Callbacks run in no fixed
+    /// order. To defer a drop, pass `move || drop(value)`. A closure of up to three words needs no
+    /// allocation of its own.
     ///
-    /// When the [backlog](crate::Builder::backlog) is full, this waits for room. It cannot tell
-    /// whether the caller's own guard is what holds the round up, so while a round is stuck it
-    /// only slows the caller to 100,000 callbacks a second. Likewise it waits only 100 ms for one
-    /// stuck callback. For a limit that holds even then, use [`try_defer`](Self::try_defer).
+    /// ```
+    /// let domain = generations::Domain::new();
+    /// let old = vec![1, 2, 3];
+    /// domain.defer(move || drop(old));
+    /// ```
+    ///
+    /// When the [backlog](crate::Builder::backlog) is full, this waits for room, but not for ever.
+    /// A stuck round may be waiting for the caller's own guard, so during such a round the caller
+    /// is only slowed, to 100,000 callbacks a second. Likewise, the caller waits only 100 ms for a
+    /// callback that is stuck. The backlog can therefore pass its limit. For a strict limit, use
+    /// [`try_defer`](Self::try_defer).
     ///
     /// In a forked child, the callback is leaked.
     #[inline]
@@ -98,7 +145,19 @@ impl Domain {
         self.owner.reclaimer.push(self.read_side.slot(), callback, true);
     }
 
-    /// Like [`defer`](Self::defer), but never waits: it returns `callback` if the backlog is full.
+    /// Like [`defer`](Self::defer), but never waits.
+    ///
+    /// ```
+    /// let domain = generations::Domain::new();
+    /// if let Err(callback) = domain.try_defer(|| println!("freed")) {
+    ///     domain.synchronize();
+    ///     callback();
+    /// }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// Gives `callback` back if the backlog is full.
     pub fn try_defer<F: FnOnce() + Send + 'static>(&self, callback: F) -> Result<(), F> {
         if self.owner.reclaimer.is_full() {
             return Err(callback);
@@ -107,12 +166,21 @@ impl Domain {
         Ok(())
     }
 
-    /// Waits until every callback deferred so far has run. Like
-    /// [`synchronize`](Self::synchronize), it must not be called inside a guard of this domain.
+    /// Waits until every callback deferred so far has run. Like [`synchronize`](Self::synchronize),
+    /// it must not be called inside a guard of this domain.
+    ///
+    /// ```
+    /// let domain = generations::Domain::new();
+    /// let (done, result) = std::sync::mpsc::channel();
+    /// domain.defer(move || done.send(()).unwrap());
+    /// domain.barrier();
+    /// assert!(result.try_recv().is_ok());
+    /// ```
     ///
     /// # Panics
     ///
-    /// On any [`WaitError`] but a timeout.
+    /// Inside a deferred callback, in a forked child, and if the kernel refuses the barrier. See
+    /// [`WaitError`].
     #[track_caller]
     pub fn barrier(&self) {
         if let Err(error) = self.owner.reclaimer.barrier(Deadline::NEVER) {
@@ -121,6 +189,10 @@ impl Domain {
     }
 
     /// Like [`barrier`](Self::barrier), but gives up after `timeout`, and never panics.
+    ///
+    /// # Errors
+    ///
+    /// Any [`WaitError`].
     pub fn barrier_timeout(&self, timeout: Duration) -> Result<(), WaitError> {
         self.owner.reclaimer.barrier(Deadline::after(timeout))
     }
@@ -131,7 +203,8 @@ impl Domain {
         if self.read_side.is_tuned() { Path::Tuned } else { Path::Portable }
     }
 
-    /// The domain's statistics. It waits for no round, so it also works during a stall.
+    /// Returns the domain's statistics. This does not wait for a round, so it also works during a
+    /// stall.
     pub fn stats(&self) -> Stats {
         let mut stats = Stats::default();
         self.owner.rounds.fill(&mut stats);
@@ -143,7 +216,8 @@ impl Domain {
     ///
     /// # Panics
     ///
-    /// In a forked child, if the lock stays taken for a second: its owner is probably gone.
+    /// In a forked child, if the lock stays taken for a second. The thread that took the lock then
+    /// probably did not survive the fork.
     pub(crate) fn lock<'a, T>(&self, mutex: &'a Mutex<T>) -> MutexGuard<'a, T> {
         if !self.owner.rounds.process.forked() {
             return lock(mutex);
@@ -180,8 +254,8 @@ impl fmt::Debug for Domain {
     }
 }
 
-/// A grace period that began with [`Domain::grace_period`]: a cookie to poll, and a future that
-/// works on any executor.
+/// A grace period that began with [`Domain::grace_period`]. You can poll it, wait for it, or await
+/// it on any executor.
 ///
 /// ```
 /// # use std::time::Duration;
@@ -201,12 +275,21 @@ pub struct GracePeriod {
 }
 
 impl GracePeriod {
-    /// Whether every guard that was open at its start has been dropped. Does not wait.
+    /// Returns whether every guard that was open at the start of the grace period has been dropped.
+    /// This does not wait.
+    ///
+    /// # Errors
+    ///
+    /// [`WaitError::Forked`] or [`WaitError::Refused`], if the grace period can never end.
     pub fn has_ended(&self) -> Result<bool, WaitError> {
         Ok(self.domain.owner.rounds.poll(self.ticket, None)?.is_ready())
     }
 
-    /// Waits for what is left of it, for `timeout` at most.
+    /// Waits until the grace period has ended, but for no longer than `timeout`.
+    ///
+    /// # Errors
+    ///
+    /// [`WaitError::TimedOut`], [`WaitError::Forked`] or [`WaitError::Refused`].
     pub fn wait(&self, timeout: Duration) -> Result<(), WaitError> {
         self.domain.owner.rounds.wait(self.ticket, Deadline::after(timeout))
     }

@@ -2,7 +2,16 @@
 
 use std::fmt;
 
-/// A wait ended before what it waited for. Nothing has been freed early.
+/// Why a wait ended before the event that it was waiting for. Nothing has been freed early.
+///
+/// ```
+/// use generations::{Domain, WaitError};
+///
+/// let domain = Domain::new();
+/// let _guard = domain.enter();
+/// let outcome = domain.synchronize_timeout(std::time::Duration::ZERO);
+/// assert_eq!(outcome, Err(WaitError::TimedOut));
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum WaitError {
@@ -10,8 +19,8 @@ pub enum WaitError {
     TimedOut,
     /// A deferred callback called [`barrier`](crate::Domain::barrier), and would wait for itself.
     InsideCallback,
-    /// The domain was made before this process was forked. Guards of threads that did not survive
-    /// the fork will never end, and cannot be told from those that did.
+    /// The domain was made before this process was forked. The guards of threads that did not
+    /// survive the fork will never be dropped, and the domain cannot tell them from other guards.
     Forked,
     /// The kernel has begun to refuse `membarrier`, and also its substitute, `sched_setaffinity`.
     Refused,

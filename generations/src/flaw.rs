@@ -8,9 +8,9 @@ pub(crate) enum Flaw {
     OneAdvance,
     /// The token never visits one CPU.
     SkipCpu,
-    /// Nothing orders a writer's unpublishing before its look at the entries.
+    /// Omits the barrier between a writer's unpublishing and its reading of the entry counters.
     NoOpeningBarrier,
-    /// Nothing orders a reader's last access before what follows the round.
+    /// Omits the barrier between a reader's last access and whatever follows the round.
     NoClosingBarrier,
 }
 

@@ -1,8 +1,8 @@
 //! Read-copy-update on per-CPU generations.
 //!
-//! Readers [`enter`](Domain::enter) a [`Domain`] and hold a [`Guard`] while they use shared data.
-//! A writer unpublishes an old value, and frees it after a *grace period*: once every guard that
-//! was open at the time has been dropped.
+//! Readers [`enter`](Domain::enter) a [`Domain`] and keep a [`Guard`] while they use shared data. A
+//! writer unpublishes an old value, and frees it after a *grace period*: once every guard that was
+//! open at the time has been dropped.
 //!
 //! ```
 //! use generations::{Cell, Domain};
@@ -28,15 +28,23 @@
 //!
 //! # Costs
 //!
-//! On the [tuned path](Path::Tuned) a guard takes no locked instruction, no fence and no thread
+//! On the [tuned path](Path::Tuned) a guard needs no locked instruction, no fence and no thread
 //! registration. Writers pay instead: a grace period makes two `membarrier` calls, and lasts as
 //! long as the slowest guard. One guard that is never dropped stops all reclamation in its domain.
+//!
+//! # Rounds
+//!
+//! Each CPU counts its guards in two *generations*, a current one and an older one. A CPU
+//! *advances* when its older generation is empty: the two then change places. For a grace period, a
+//! waiting thread carries a *token* past all the CPUs, and advances each of them twice. That is one
+//! *round*. A round that lasts too long is reported as a [`Stall`].
 //!
 //! The manual's page `docs/generations.md` has the mechanism, the argument for its safety (which
 //! the comments in this crate refer to), and the limits.
 
 // Each module that needs `unsafe` says so where it is declared.
 #![deny(unsafe_code)]
+#![warn(clippy::missing_errors_doc, clippy::missing_panics_doc)]
 
 mod backoff;
 mod builder;
@@ -73,7 +81,8 @@ pub use read::{Guard, Path};
 pub use stats::{Stall, Stats};
 pub use table::{Id, Table};
 
-/// What objsys shares with this crate, so that each exists once. It may change in any release.
+/// Internals that objsys uses too, so that it needs no copy of them. They may change in any
+/// release.
 #[doc(hidden)]
 pub mod __private {
     pub use crate::backoff::Backoff;

@@ -18,13 +18,16 @@ use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sync::atomic::{AtomicBool, AtomicPtr};
 use crate::sync::{Mutex, MutexGuard};
 
-/// Lives in an `Arc`. The list gives up its count a grace period after it unlinks the node.
+/// A node lives in an `Arc`. The list drops its own reference a grace period after it unlinks the
+/// node.
 struct Node<T> {
-    /// Stored with Release under the list's lock; readers load it with Acquire. Unlinking a node
-    /// leaves its own link alone, so that a reader who stands on it can go on.
+    /// Writers store this with Release under the list's lock, and readers load it with Acquire.
+    /// Unlinking a node does not change the node's own `next`, so a reader that has reached the
+    /// node can still go on to the rest of the list.
     next: AtomicPtr<Node<T>>,
     value: T,
-    /// Set under `lock`, with Release. A reader who acquires it finds any replacement at `next`.
+    /// Set with Release under `lock`. A reader that loads `true` with Acquire finds the node's
+    /// replacement, if there is one, at `next`.
     removed: AtomicBool,
     lock: Mutex<()>,
     /// The link that points to this node, or null for the list's head. Used under the list's lock.
@@ -43,7 +46,7 @@ impl<T> Node<T> {
     }
 }
 
-/// A linked list whose readers take no lock and write nothing. Writers take turns.
+/// A linked list whose readers take no lock and write nothing. Writers share one lock.
 ///
 /// ```
 /// let domain = generations::Domain::new();
@@ -77,7 +80,7 @@ impl<T> List<T> {
         }
     }
 
-    /// The domain that its readers enter.
+    /// The domain that the list's readers enter.
     pub fn domain(&self) -> &Domain {
         &self.domain
     }
@@ -108,11 +111,21 @@ impl<T> List<T> {
         }
     }
 
-    /// Visits, from the front and once each, every element that stays in the list meanwhile.
+    /// Iterates from the front. Every element that stays in the list during the iteration is
+    /// visited exactly once.
+    ///
+    /// ```
+    /// let domain = generations::Domain::new();
+    /// let list = generations::List::new(&domain);
+    /// list.push_front(2);
+    /// list.push_front(1);
+    /// let values: Vec<i32> = list.iter(&domain.enter()).map(|entry| *entry).collect();
+    /// assert_eq!(values, [1, 2]);
+    /// ```
     ///
     /// # Panics
     ///
-    /// If `guard` belongs to another domain, as do the two `find` methods.
+    /// If `guard` belongs to another domain.
     #[inline]
     #[track_caller]
     pub fn iter<'g>(&'g self, guard: &'g Guard<'_>) -> Iter<'g, T> {
@@ -120,7 +133,12 @@ impl<T> List<T> {
         Iter { list: self, link: &self.head }
     }
 
-    /// The first element that `matches`. Another thread may remove it at any moment.
+    /// Finds the first element that `matches`. Another thread may remove it at any moment.
+    /// [`Entry`] has an example.
+    ///
+    /// # Panics
+    ///
+    /// If `guard` belongs to another domain.
     #[inline]
     #[track_caller]
     pub fn find<'g>(
@@ -131,7 +149,12 @@ impl<T> List<T> {
         self.iter(guard).find(|entry| matches(entry))
     }
 
-    /// The first element that `matches` and has not been removed, locked so that it stays so.
+    /// Finds the first element that `matches` and has not been removed, and locks it so that no
+    /// other thread can remove it. [`Locked`] has an example.
+    ///
+    /// # Panics
+    ///
+    /// If `guard` belongs to another domain.
     #[track_caller]
     pub fn find_locked<'g>(
         &'g self,
@@ -154,7 +177,7 @@ impl<T> Drop for List<T> {
     }
 }
 
-/// The iterator of [`List::iter`].
+/// The iterator that [`List::iter`] returns.
 pub struct Iter<'g, T> {
     list: &'g List<T>,
     link: &'g AtomicPtr<Node<T>>,
@@ -167,9 +190,9 @@ impl<'g, T> Iterator for Iter<'g, T> {
     fn next(&mut self) -> Option<Entry<'g, T>> {
         loop {
             let pointer = self.link.load(Acquire);
-            // SAFETY: a guard is open for `'g`. A node that it reaches, even through unlinked
-            // ones, was linked at some time since it was entered, so that node's grace period
-            // has not ended.
+            // SAFETY: a guard is open for `'g`. Any node that the iterator reaches, even through
+            // unlinked nodes, was in the list at some time since the guard was entered. So that
+            // node's grace period has not ended.
             let node = unsafe { pointer.as_ref() }?;
             self.link = &node.next;
             if !node.removed.load(Acquire) {
@@ -179,10 +202,23 @@ impl<'g, T> Iterator for Iter<'g, T> {
     }
 }
 
-/// An element that was in the list a moment ago, and is valid as long as the guard.
+/// An element that was in the list a moment ago. It stays valid as long as the guard, even if it is
+/// removed.
+///
+/// ```
+/// let domain = generations::Domain::new();
+/// let users = generations::List::new(&domain);
+/// users.push_front("ada");
+///
+/// let guard = domain.enter();
+/// let entry = users.find(&guard, |name| name.starts_with('a')).unwrap();
+/// entry.remove();
+/// assert_eq!(*entry, "ada");
+/// ```
 pub struct Entry<'g, T> {
     list: &'g List<T>,
-    /// Not a reference, since the `Arc`'s counts are reached through it.
+    /// This is a raw pointer because `hold` reaches the `Arc`'s counts through it, which a
+    /// reference to the node would not allow.
     node: *const Node<T>,
 }
 
@@ -198,7 +234,8 @@ impl<'g, T> Entry<'g, T> {
         unsafe { &*self.node }
     }
 
-    /// The element, borrowed from the guard and not from this entry.
+    /// Returns the element. The reference lasts as long as the guard, and so can outlive this
+    /// entry.
     #[inline]
     pub fn value(self) -> &'g T {
         &self.node().value
@@ -213,7 +250,8 @@ impl<'g, T> Entry<'g, T> {
         })
     }
 
-    /// Takes the element's own lock, which removal needs too. `None` if it has been removed.
+    /// Takes the element's own lock, which keeps other threads from removing it. Returns `None` if
+    /// the element has already been removed.
     pub fn lock(self) -> Option<Locked<'g, T>> {
         let lock = self.list.domain.lock(&self.node().lock);
         (!self.node().removed.load(Relaxed)).then_some(Locked { entry: self, lock })
@@ -229,6 +267,16 @@ impl<'g, T> Entry<'g, T> {
 }
 
 /// An element that is in the list, and that nobody else can lock or remove meanwhile.
+///
+/// ```
+/// let domain = generations::Domain::new();
+/// let routes = generations::List::new(&domain);
+/// routes.push_front((10, "eth0"));
+///
+/// let guard = domain.enter();
+/// routes.find_locked(&guard, |route| route.0 == 10).unwrap().replace((10, "eth1"));
+/// assert_eq!(routes.find(&guard, |route| route.0 == 10).unwrap().1, "eth1");
+/// ```
 pub struct Locked<'g, T> {
     entry: Entry<'g, T>,
     lock: MutexGuard<'g, ()>,
@@ -242,13 +290,13 @@ impl<T> Locked<'_, T> {
 }
 
 impl<T: Send + Sync + 'static> Locked<'_, T> {
-    /// Removes the element. It is dropped after a grace period, or after that by its last hold.
+    /// Removes the element. It is dropped once a grace period has passed and its last hold is gone.
     pub fn remove(self) {
         self.unlink(None);
     }
 
-    /// Removes the element and puts `value` in its place. A search at the same time finds one or
-    /// the other, never neither; an iteration may visit both.
+    /// Removes the element and puts `value` in its place. A concurrent search always finds either
+    /// the old element or the new one. A concurrent iteration may visit both.
     pub fn replace(self, value: T) {
         self.unlink(Some(Node::new(value)));
     }
@@ -258,7 +306,8 @@ impl<T: Send + Sync + 'static> Locked<'_, T> {
         let (list, node) = (entry.list, entry.node());
         let writer = list.domain.lock(&list.writer);
         if let Some(replacement) = replacement {
-            // It goes behind the old node, where a reader who stands on that one will meet it.
+            // The replacement goes right after the old node, so that a reader that has reached the
+            // old node finds the replacement next.
             // SAFETY: we have the list's lock, and a locked node is linked.
             unsafe { list.insert(ptr::from_ref(&node.next).cast_mut(), replacement) };
         }
@@ -279,7 +328,16 @@ impl<T: Send + Sync + 'static> Locked<'_, T> {
     }
 }
 
-/// A reference count on an element, which outlives its removal and its list.
+/// A counted reference to an element. It keeps the element alive after the element is removed, and
+/// even after the list is dropped.
+///
+/// ```
+/// let list = generations::List::new(&generations::Domain::new());
+/// list.push_front("job");
+/// let hold = list.find(&list.domain().enter(), |_| true).unwrap().hold();
+/// drop(list);
+/// assert_eq!(*hold, "job");
+/// ```
 pub struct Hold<T>(Arc<Node<T>>);
 
 impl<T> Hold<T> {
@@ -303,7 +361,7 @@ impl<T> Clone for Entry<'_, T> {
 
 impl<T> Copy for Entry<'_, T> {}
 
-/// Makes a reference to an element dereference to it, and print as it does.
+/// Implements `Deref` and `Debug` for a type that refers to an element.
 macro_rules! refers_to_element {
     ($reference:ty, |$this:ident| $element:expr) => {
         impl<T> Deref for $reference {

@@ -1,4 +1,4 @@
-//! Misuse that must not compile. Each case follows a twin that does.
+//! Misuse that must not compile. Each case follows a similar one that does compile.
 //!
 //! A guard cannot outlive its domain:
 //!
@@ -104,7 +104,7 @@
 //! sent(table.iter(&table.domain().enter()));
 //! ```
 //!
-//! A shorter lifetime cannot be smuggled into a structure:
+//! A structure cannot be made to accept values with a shorter lifetime:
 //!
 //! ```
 //! fn same<'a>(list: &'a generations::List<&'static str>) -> &'a generations::List<&'static str> {

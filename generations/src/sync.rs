@@ -14,7 +14,8 @@ pub(crate) use std::{
     thread,
 };
 
-/// Locks `mutex`, ignoring poison: no user code runs while the data under it is half changed.
+/// Locks `mutex`, and ignores poisoning. That is safe because no user code, which could panic, runs
+/// while the protected data is half changed.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
@@ -27,7 +28,7 @@ impl Deadline {
     pub(crate) const NEVER: Self = Self(None);
 
     pub(crate) fn after(timeout: Duration) -> Self {
-        // Loom needs every run to be repeatable, so its clock never strikes.
+        // Loom needs every run to be repeatable, so under loom a deadline never passes.
         Self(Instant::now().checked_add(timeout).filter(|_| !cfg!(loom)))
     }
 
@@ -53,7 +54,7 @@ impl Deadline {
     }
 }
 
-/// Runs user code whose panic must harm nothing else. Returns whether it panicked.
+/// Runs user code, and catches any panic in it. Returns whether the code panicked.
 pub(crate) fn contain_panic(code: impl FnOnce()) -> bool {
     use std::panic::{AssertUnwindSafe, catch_unwind};
     let Err(payload) = catch_unwind(AssertUnwindSafe(code)) else {

@@ -1,4 +1,4 @@
-//! A table that grows under its readers, like a kernel's array of file descriptors.
+//! A table that can grow while readers are using it, like a kernel's array of file descriptors.
 
 use std::fmt;
 use std::marker::PhantomData;
@@ -12,15 +12,24 @@ use crate::sync::Mutex;
 use crate::sync::atomic::AtomicPtr;
 use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-/// Names one value of one [`Table`], for good: once that is removed, and in any other table, it
-/// finds nothing.
+/// Identifies one value in one [`Table`]. An id is never reused: it finds nothing once its value
+/// has been removed, and nothing in any other table.
+///
+/// ```
+/// let domain = generations::Domain::new();
+/// let (ours, theirs) = (generations::Table::new(&domain), generations::Table::new(&domain));
+/// let id: generations::Id = ours.insert('a');
+/// theirs.insert('b');
+/// assert_eq!(theirs.get(&domain.enter(), id), None);
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Id {
     index: usize,
     stamp: NonZeroU64,
 }
 
-/// A number that no other value in the process has had. At one a nanosecond they last 584 years.
+/// Returns a number that no other value in the process has had. At one stamp a nanosecond, the
+/// numbers would last for 584 years.
 fn new_stamp() -> NonZeroU64 {
     static STAMPS: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(0);
     NonZeroU64::MIN.saturating_add(STAMPS.fetch_add(1, Relaxed))
@@ -31,10 +40,12 @@ struct Item<T> {
     value: T,
 }
 
-/// Null, or from `Box::into_raw`. Stored with Release under the writers' lock; readers Acquire.
+/// Null, or from `Box::into_raw`. Writers store it with Release under their lock, and readers load
+/// it with Acquire.
 type ItemPointer<T> = AtomicPtr<Item<T>>;
 
-/// Values found by [`Id`] in constant time, with no lock. Writers take turns.
+/// A table in which readers find values by [`Id`], in constant time and with no lock. Writers share
+/// one lock.
 ///
 /// Its array doubles when it is full, and never shrinks. Values do not move.
 ///
@@ -49,7 +60,8 @@ type ItemPointer<T> = AtomicPtr<Item<T>>;
 /// assert_eq!(files.get(&domain.enter(), id), None);
 /// ```
 pub struct Table<T> {
-    /// The items belong to the table, not to an array: an outgrown one is freed alone.
+    /// The table owns the items, and the array does not. So when the table grows, the old array is
+    /// freed without its items.
     array: Cell<Box<[ItemPointer<T>]>>,
     /// The indices of the empty entries. Its lock is the writers' lock.
     free: Mutex<Vec<usize>>,
@@ -66,7 +78,7 @@ impl<T> Table<T> {
         }
     }
 
-    /// The domain that its readers enter.
+    /// The domain that the table's readers enter.
     pub fn domain(&self) -> &Domain {
         self.array.domain()
     }
@@ -75,7 +87,7 @@ impl<T> Table<T> {
     ///
     /// # Panics
     ///
-    /// If `guard` belongs to another domain, as does [`iter`](Self::iter).
+    /// If `guard` belongs to another domain.
     #[inline]
     #[track_caller]
     pub fn get<'g>(&'g self, guard: &'g Guard<'_>, id: Id) -> Option<&'g T> {
@@ -83,7 +95,19 @@ impl<T> Table<T> {
         (item.stamp == id.stamp).then_some(&item.value)
     }
 
-    /// Visits once every value that stays in the table meanwhile.
+    /// Iterates over the values and their ids. Every value that stays in the table during the
+    /// iteration is visited exactly once.
+    ///
+    /// ```
+    /// let domain = generations::Domain::new();
+    /// let files = generations::Table::new(&domain);
+    /// let id = files.insert("a.txt");
+    /// assert!(files.iter(&domain.enter()).eq([(id, &"a.txt")]));
+    /// ```
+    ///
+    /// # Panics
+    ///
+    /// If `guard` belongs to another domain.
     #[track_caller]
     pub fn iter<'g>(&'g self, guard: &'g Guard<'_>) -> impl Iterator<Item = (Id, &'g T)> {
         self.array.read(guard).iter().enumerate().filter_map(|(index, entry)| {
@@ -91,12 +115,13 @@ impl<T> Table<T> {
         })
     }
 
-    /// An entry is `Sync` whatever `T` is. Taking `self` keeps an iterator from being so too.
+    /// This takes `self` so that the iterator of `iter` captures the table, and is `Send` only if
+    /// the table is `Sync`. The entries alone are `Sync` whatever `T` is.
     #[inline]
     fn item<'g>(&self, entry: &'g ItemPointer<T>) -> Option<&'g Item<T>> {
         // SAFETY: an entry is only ever borrowed from `array.read`, and so from a guard. Even if
-        // its array is outgrown, the item was in the table at some time since that guard was
-        // entered, so the item's grace period has not ended.
+        // the entry's array has been replaced, the item was in the table at some time since that
+        // guard was entered. So the item's grace period has not ended.
         unsafe { entry.load(Acquire).as_ref() }
     }
 }
@@ -137,7 +162,8 @@ impl<T: Send + 'static> Table<T> {
         let item = self.array.read(&guard)[id.index].swap(ptr::null_mut(), Release);
         free.push(id.index);
         drop((free, guard));
-        // SAFETY: the swap took it from the current array, and new guards reach no other.
+        // SAFETY: the swap took the item out of the current array, and new guards can reach no
+        // other array.
         unsafe { retire(self.domain(), item) };
         true
     }

@@ -11,8 +11,8 @@ pub(crate) trait Job: Send + Sync + 'static {
 
     fn worker(&self) -> &Worker;
 
-    /// Does all the work that was there when the pass began. Returns how long to let more
-    /// gather before the next, unless it is [`Need::Urgent`].
+    /// Does all the work that was queued when the pass began. Returns how long to let more work
+    /// gather before the next pass. A [`Need::Urgent`] request ends that pause.
     fn pass(self: &Arc<Self>) -> Duration;
 }
 
@@ -35,13 +35,13 @@ struct State {
     started: bool,
     closed: bool,
     need: Need,
-    /// While the thread sleeps, the least need that it wakes for.
+    /// While the thread sleeps, this is the lowest need that wakes it.
     wakes_for: Option<Need>,
 }
 
 /// Makes sure that a pass begins after this call.
 ///
-/// If the system has no thread to give, the work stays queued and the next call tries again.
+/// If the thread cannot be started, the work stays queued, and the next call tries again.
 pub(crate) fn request<J: Job>(job: &Arc<J>, need: Need) {
     let worker = job.worker();
     let mut state = lock(&worker.state);
@@ -62,7 +62,8 @@ pub(crate) fn request<J: Job>(job: &Arc<J>, need: Need) {
     }
 }
 
-/// Lets the thread end once it has made the passes requested. Does not wait for it.
+/// Tells the thread to end once it has made the requested passes. This does not wait for the
+/// thread.
 pub(crate) fn close<J: Job>(job: &Arc<J>) {
     let mut state = lock(&job.worker().state);
     state.closed = true;

@@ -1,4 +1,5 @@
-//! The checks that also run against broken variants, and so need to be inside the crate.
+//! The checks that also run against deliberately broken variants. They need private items for that,
+//! so they are inside the crate.
 
 #[cfg(loom)]
 mod loom;

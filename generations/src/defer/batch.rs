@@ -1,7 +1,8 @@
 //! Callbacks of any types, packed into one block of words.
 //!
-//! Consecutive callbacks of one type form a run: a header of one word, and then only what each
-//! closure has captured. So a box takes one word in a run, and two on its own.
+//! Consecutive callbacks of one type form a *run*. A run has a header of one word, followed by the
+//! values that each closure has captured. So a closure that captures a box takes one word in a long
+//! run, and two words on its own.
 
 use std::mem::MaybeUninit;
 use std::ptr;
@@ -13,8 +14,9 @@ const LARGEST: usize = 3;
 
 type Word = MaybeUninit<*const Kind>;
 
-/// What callbacks of one type share. A header is a pointer to this, and in the low bits that the
-/// alignment leaves free, the number of callbacks that follow the run's first.
+/// What all callbacks of one type have in common. A run's header is a pointer to its `Kind`. The
+/// alignment leaves the pointer's low bits free, and those bits count the run's callbacks after the
+/// first.
 #[repr(align(256))]
 struct Kind {
     call: unsafe fn(*const Word),
@@ -43,12 +45,14 @@ fn kind<F: FnOnce()>() -> *const Kind {
     const { &Kind { call: call::<F>, words: words::<F>() } }
 }
 
-/// Dropping one leaks its closures, which is right: their grace period may not have ended.
+/// A block of runs. Dropping a batch leaks its closures on purpose, because their grace period may
+/// not have ended.
 pub(super) struct Batch {
-    /// Whole runs, and nothing else. It never grows.
+    /// Contains only whole runs. Its capacity never grows.
     words: Vec<Word>,
     len: usize,
-    /// The last run's kind, or null if there is none, and the index of its header.
+    /// The kind of the last run, or null if the batch is empty. `header` is the index of that run's
+    /// header.
     kind: *const Kind,
     header: usize,
 }
@@ -83,8 +87,9 @@ impl Batch {
             return Err(closure);
         }
         let block = self.words.as_mut_ptr();
-        // SAFETY: the header and the closure are within the capacity, as just checked. If the run
-        // goes on, its header has been written, and its count stays below `MOST`.
+        // SAFETY: the header and the closure are within the capacity, as just checked. If the
+        // closure continues a run, that run's header has been written, and its count stays below
+        // `MOST`.
         unsafe {
             if begins_run {
                 (self.kind, self.header) = (kind, used);
@@ -103,7 +108,8 @@ impl Batch {
     /// Empties the batch, and gives each callback to `each`, in order.
     #[inline]
     pub(super) fn drain(&mut self, mut each: impl FnMut(Callback<'_>)) {
-        // The words are taken first, so that a panic in `each` can only leak the rest.
+        // The words are moved out of `self` first, so that a panic in `each` can only leak the
+        // remaining callbacks, and cannot run one twice.
         let Self { mut words, .. } = std::mem::take(self);
         let mut rest = words.as_slice();
         while let [header, closures @ ..] = rest {
@@ -125,7 +131,7 @@ impl Batch {
     }
 }
 
-/// A callback that has left its batch.
+/// A callback that has been taken out of its batch, and can be run once.
 pub(super) struct Callback<'batch> {
     kind: &'static Kind,
     closure: &'batch [Word],

@@ -11,7 +11,8 @@ const SPARES: usize = 256;
 pub(super) struct Queue {
     open: Batch,
     full: Vec<Batch>,
-    /// Allocating batches in a flood would make `malloc` merge and trim what was just freed.
+    /// Empty batches for reuse. Under heavy load, allocating each batch anew would make `malloc`
+    /// merge and trim the memory that the callbacks have just freed.
     spare: Vec<Batch>,
 }
 
@@ -66,8 +67,8 @@ impl Queue {
         !self.full.is_empty()
     }
 
-    /// Takes every callback. If no batch has filled since last time, the flood is over, and the
-    /// spares go too.
+    /// Takes every callback. If no batch has filled since the last call, the burst of callbacks is
+    /// over, so this also frees the spare batches.
     pub(super) fn take(&mut self) -> Vec<Batch> {
         let mut batches = mem::take(&mut self.full);
         if batches.is_empty() {

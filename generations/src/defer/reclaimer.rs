@@ -16,20 +16,26 @@ use crate::sys;
 use crate::wait::Rounds;
 use crate::worker::{self, Job, Need, Worker};
 
-/// The most callbacks in a batch. Producers and the reclaimer touch shared state once a batch.
+/// The most callbacks in a batch. Producers and the reclaimer touch shared state only once for each
+/// batch.
 const BATCH: usize = batch::MOST;
-/// How long a producer waits for a round, for each callback in its batch, once the backlog is
-/// twice its limit; and less before. It may be inside a guard, which cannot be known, and then
-/// the round is waiting for it.
+/// How long a producer waits for a round to end, for each callback in its batch. This is the full
+/// wait, when the backlog is twice its limit. A smaller excess gives a shorter wait.
+///
+/// The wait must be short, because the producer may be inside a guard, and then the round is
+/// waiting for the producer. There is no way to tell whether that is so.
 const ROUND_TIMEOUT: Duration = Duration::from_micros(9);
-/// How long it yields before that, for each callback in its batch. The reclaimer usually makes room
-/// within this time, which saves the producer from going to sleep and being woken.
+/// How long a producer yields before it sleeps, for each callback in its batch. The reclaimer
+/// usually makes room within this time, which saves the producer from going to sleep and being
+/// woken.
 const YIELDING: Duration = Duration::from_micros(1);
-/// How long it waits on a single callback, which may need a lock that the producer holds.
+/// How long a producer waits for a single callback to finish. The wait is bounded because the
+/// callback may need a lock that the producer has taken.
 const CALLBACK_TIMEOUT: Duration = Duration::from_millis(100);
 
-/// How long callbacks are left to gather after a pass, so that one round serves them all; and
-/// how long if they come by the batch. A flood cuts either short.
+/// How long the reclaimer lets callbacks gather after a pass, so that one round serves them all.
+/// The second time applies when whole batches are arriving. A large backlog ends either pause
+/// early.
 const LINGER: [Duration; 2] = [Duration::from_micros(200), Duration::from_millis(2)];
 
 #[derive(Default)]
@@ -44,11 +50,12 @@ struct Passes {
 
 pub(crate) struct Reclaimer {
     rounds: Arc<Rounds>,
-    /// A queue's lock orders what a producer did before the round that the reclaimer then asks for.
+    /// One queue for each CPU. A producer and the reclaimer both take the queue's lock, so whatever
+    /// the producer did before deferring happens before the round that the reclaimer then starts.
     queues: Vec<CachePadded<Mutex<Queue>>>,
     limit: usize,
     batch: usize,
-    /// The backlog, less the callbacks in open batches.
+    /// The number of waiting callbacks, not counting those in open batches.
     sealed: CachePadded<AtomicUsize>,
     /// Callbacks that have run. Only the reclaimer writes to it.
     progress: CachePadded<AtomicU64>,
@@ -137,7 +144,8 @@ impl Reclaimer {
         self.sealed.load(Relaxed) <= self.limit / 2
     }
 
-    /// Waits as long as the reclaimer is making room, but only briefly for a round.
+    /// Waits for room in the backlog. The wait goes on for as long as callbacks are being run, but
+    /// is brief while the reclaimer is waiting for a round.
     #[cold]
     fn wait_for_room(&self, backlog: usize) {
         let yielding = Deadline::after(YIELDING * self.batch as u32);
@@ -186,7 +194,8 @@ impl Reclaimer {
         }
     }
 
-    /// Waits for a pass that begins after this call, and so takes all that is queued now.
+    /// Waits for the end of a pass that begins after this call. Such a pass runs every callback
+    /// that is queued now.
     pub(crate) fn barrier(self: &Arc<Self>, deadline: Deadline) -> Result<(), WaitError> {
         if self.rounds.process.forked() {
             return Err(WaitError::Forked);
@@ -196,7 +205,7 @@ impl Reclaimer {
         }
         let pass = lock(&self.passes).begun + 1;
         loop {
-            // Asking again each second covers a thread that could not be started.
+            // The request is repeated each second, in case the thread could not be started.
             worker::request(self, Need::Urgent);
             let retry = Deadline::after(deadline.remaining().min(Duration::from_secs(1)));
             if self.wait_until(retry, |passes| passes.ended >= pass) {
@@ -241,7 +250,8 @@ impl Reclaimer {
 
     pub(crate) fn fill(&self, stats: &mut Stats) {
         stats.panics = self.panics.load(Relaxed);
-        // Open batches first: a callback that is sealed meanwhile is counted twice, not missed.
+        // The open batches are counted first. A callback whose batch is sealed meanwhile is then
+        // counted twice, rather than missed.
         if !self.rounds.process.forked() {
             stats.backlog = self.queues.iter().map(|queue| lock(queue).unsealed()).sum();
         }

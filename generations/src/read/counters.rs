@@ -13,6 +13,12 @@ use crate::sync::atomic::Ordering::Relaxed;
 use crate::sys::{self, Rseq};
 
 /// How a domain counts its guards. Both paths give the same guarantees.
+///
+/// ```
+/// use generations::{Domain, Path};
+///
+/// assert_eq!(Domain::builder().portable(true).build().path(), Path::Portable);
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Path {
@@ -39,15 +45,16 @@ const MARGIN: usize = if cfg!(loom) { 0 } else { 128 / size_of::<usize>() };
 
 pub(crate) struct Counters {
     slots: Vec<CachePadded<[Generation; 2]>>,
-    /// Each CPU's current generation. It is apart from the counters and dense, so that a reader
-    /// indexes it in one instruction; only the token writes to it. Either generation is safe to
-    /// join at any time, so it needs no ordering.
+    /// Each CPU's current generation. The table is dense and separate from the counters, so that a
+    /// reader can index it in one instruction. Only the token's carrier writes to it. A reader can
+    /// safely join either generation at any time, so accesses to the table need no ordering.
     current: Vec<AtomicPtr<Generation>>,
     rseq: Option<Rseq>,
     path: Path,
 }
 
-/// Returns whether the heavy barrier works and this code stays mapped for good.
+/// Returns whether the tuned path can be used: `membarrier` must work, and this code must stay
+/// mapped until the process ends.
 fn prepare_tuned_path(pin: Option<fn() -> bool>) -> bool {
     if sys::in_main_program() {
         return sys::register_barrier();
@@ -57,7 +64,7 @@ fn prepare_tuned_path(pin: Option<fn() -> bool>) -> bool {
 }
 
 impl Counters {
-    /// `pin` is [`sys::pin_library`], if that is allowed.
+    /// `pin` is [`sys::pin_library`] if the user allows pinning, and otherwise `None`.
     pub(crate) fn new(cpus: usize, portable: bool, pin: Option<fn() -> bool>) -> Self {
         let rseq = Rseq::find();
         let tuned = !portable && rseq.is_some() && prepare_tuned_path(pin);
@@ -84,13 +91,14 @@ impl Counters {
     /// The result and its clones must not be used after `self` is dropped.
     pub(crate) unsafe fn read_side(&self) -> ReadSide {
         let tuned = self.rseq.filter(|_| self.path == Path::Tuned);
-        // SAFETY: the path is tuned only if this code stays; `new` and `advance` list each CPU's
-        // own generations, which never move; and the caller vouches for the lifetime.
+        // SAFETY: the path is tuned only if this code stays mapped. `new` and `advance` list only
+        // each CPU's own generations, which never move. The caller vouches for the lifetime.
         unsafe { ReadSide::new(&self.current[MARGIN..][..self.cpus()], tuned, self.rseq) }
     }
 
-    /// Advances `cpu` from `sequence` if its older generation is empty, by making that one
-    /// current. Otherwise returns how many guards are open in it.
+    /// Advances `cpu`, whose sequence number is `sequence`: if its older generation is empty, that
+    /// generation becomes the current one. Otherwise the error is the number of guards that are
+    /// open in the older generation.
     pub(crate) fn advance(&self, cpu: usize, sequence: u64, flaws: Flaws) -> Result<(), u64> {
         let older = &self.slots[cpu][(sequence + 1) as usize % 2];
         match older.open_guards(flaws) {

@@ -7,7 +7,8 @@ use super::generation::Generation;
 use crate::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 use crate::sys::Rseq;
 
-/// A copy of a tuned domain's read side, which another copy of this crate can use.
+/// A copy of a tuned domain's read side. With it, another copy of this crate, such as one in a
+/// plugin, can enter the domain.
 #[derive(Clone, Copy, Debug)]
 #[repr(C)]
 pub struct Entrance {
@@ -17,23 +18,25 @@ pub struct Entrance {
     pub(super) offset: i32,
 }
 
-// SAFETY: it is a shared reference to atomics, and through them to `Generation`s.
+// SAFETY: an entrance acts as a shared reference to atomics, and through them to `Generation`s.
 unsafe impl Send for Entrance {}
 // SAFETY: as above.
 unsafe impl Sync for Entrance {}
 
 impl Entrance {
-    /// Two copies of this crate can share an entrance if this is equal. Raise it whenever this
-    /// struct, `Generation`, or the meaning of a counter changes.
+    /// Two copies of this crate can share an entrance if they agree on this number. Raise it
+    /// whenever this struct, `Generation`, or the meaning of a counter changes.
     pub const LAYOUT: u32 = 1;
 
-    /// Enters the domain. Dropping the result leaves it, and then makes the kernel forget this
-    /// code's sequences. The result cannot move to another thread.
+    /// Enters the domain. Dropping the result leaves the domain, and then clears the kernel's
+    /// pointer to this code's restartable sequences, so that the code can be unmapped. The result
+    /// cannot move to another thread.
     ///
     /// # Safety
     ///
-    /// The entrance was made in this process with the same `LAYOUT`. Its domain and the calling
-    /// code both stay until the result has been dropped, and the result is not forgotten.
+    /// The entrance was made in this process with the same `LAYOUT`. Its domain stays alive, and
+    /// the calling code stays mapped, until the result has been dropped. The result is not
+    /// forgotten.
     #[inline(always)]
     pub unsafe fn enter(&self) -> impl Drop + use<'_> {
         // SAFETY: `of` took the offset from an `Rseq`, and the table from a live domain. The
@@ -63,7 +66,7 @@ struct Entered<'domain> {
 impl Drop for Entered<'_> {
     #[inline(always)]
     fn drop(&mut self) {
-        // SAFETY: the domain is tuned, and the sequence is forgotten next.
+        // SAFETY: the domain is tuned, and `forget_sequence` is called next.
         unsafe { self.generation.leave(self.rseq) };
         if let Some(rseq) = self.rseq {
             rseq.forget_sequence();
@@ -71,7 +74,8 @@ impl Drop for Entered<'_> {
     }
 }
 
-/// Where the kernel keeps each thread's CPU number. Reading it runs no sequence.
+/// Where the kernel keeps each thread's CPU number. Reading the number runs no restartable
+/// sequence, so it is safe in a library that may be unmapped.
 #[derive(Clone, Copy, Debug)]
 pub struct CpuWord(Rseq);
 
@@ -81,7 +85,8 @@ impl CpuWord {
         Rseq::find().map(Self)
     }
 
-    /// A number that is not zero, for [`from_offset`](Self::from_offset).
+    /// The word's offset from the thread pointer, for [`from_offset`](Self::from_offset). It is
+    /// never zero.
     pub fn offset(self) -> i32 {
         self.0.offset()
     }

@@ -14,17 +14,20 @@ const YIELD: u32 = 1 << 30;
 #[derive(Default)]
 #[repr(C, align(64))]
 pub(super) struct Generation {
-    /// These two are written only by restartable sequences on this generation's CPU. Where
-    /// stores can pass each other, an exit subtracts from the first, and the second stays zero.
+    /// Only restartable sequences on this generation's CPU write the two local counters. On
+    /// processors that reorder stores, an exit subtracts from `local_entries`, and `local_exits`
+    /// stays zero.
     local_entries: AtomicU64,
     local_exits: AtomicU64,
-    /// These two are written atomically from anywhere: the portable path, and migrated guards.
+    /// Any CPU may write the two shared counters, atomically. They count guards on the portable
+    /// path, and guards that have migrated to another CPU.
     shared_entries: AtomicU64,
     shared_exits: AtomicU64,
-    /// This generation's CPU, and perhaps `YIELD`. So the one comparison that a leaving guard
-    /// makes catches both migration and a request to yield.
+    /// The number of this generation's CPU, perhaps with the `YIELD` bit. A leaving guard compares
+    /// this with its own CPU's number, and that one comparison detects both a migration and a
+    /// request to yield.
     owner: AtomicU32,
-    /// When the request to yield lapses, by [`sys::now`].
+    /// When the request to yield expires, on the clock of [`sys::now`].
     yield_until: AtomicU64,
 }
 
@@ -33,7 +36,8 @@ impl Generation {
         Self { owner: AtomicU32::new(cpu.into()), ..Self::default() }
     }
 
-    /// Counts an entry in this CPU's current generation, and returns it. Barrier A orders it.
+    /// Counts an entry in this CPU's current generation, and returns that generation. Barrier A, in
+    /// `Token::begin_round`, orders the entry.
     ///
     /// # Safety
     ///
@@ -58,7 +62,8 @@ impl Generation {
         self.shared_entries.fetch_add(1, Acquire);
     }
 
-    /// Counts an exit from any CPU. Barrier B or B' orders it.
+    /// Counts an exit from any CPU. Barrier B in `Token::carry` orders the exit, or on the portable
+    /// path barrier B' in `open_guards`.
     ///
     /// # Safety
     ///
@@ -82,13 +87,14 @@ impl Generation {
         }
     }
 
-    /// Lets a reader that was preempted inside its guard have the CPU.
+    /// Yields the CPU, so that a reader that was preempted inside its guard can run.
     ///
     /// `extern "C"` tells callers in other crates that this cannot unwind.
     #[cold]
     #[inline(never)]
     extern "C" fn give_way(&self) {
-        // Readers enforce the bound themselves: the waiter may be stopped, or lost in a fork.
+        // Readers check the expiry themselves, because the thread that made the request may be
+        // stopped, or may not have survived a fork.
         if sys::now() < self.yield_until.load(Relaxed) {
             thread::yield_now();
         } else {
@@ -109,20 +115,22 @@ impl Generation {
 
     /// An upper bound on the guards that joined before the call and have not left.
     pub(super) fn open_guards(&self, flaws: Flaws) -> u64 {
-        // Exits come first. Then each exit that is seen has its entry seen too, and a guard that
-        // comes and goes between the loads cannot cancel one that stays.
+        // The exits are read first. Then the entry of every exit that is counted here is counted
+        // too. In the other order, a guard that came and went between the loads could hide a guard
+        // that is still open.
         //
         // Barrier B': Acquire pairs with the Release in `leave`.
         let closing = if flaws.has(Flaw::NoClosingBarrier) { Relaxed } else { Acquire };
         let exits = self.local_exits.load(closing).wrapping_add(self.shared_exits.load(closing));
 
-        // This counter may include exits too, so it comes between the others. Acquire pairs with
-        // the fence that follows an atomic entry in `Rseq::count_in`.
+        // On some processors `local_entries` also counts exits, so it is read after the exits and
+        // before the shared entries. Acquire pairs with the fence that follows an atomic entry in
+        // `Rseq::count_in`.
         let local_entries = self.local_entries.load(Acquire);
 
         // Barrier A': a read-modify-write, whose Release pairs with `join_atomically`. If the
-        // reader's addition is first, it is counted here. If it is second, the reader sees all
-        // that preceded the round. So readers need no fence, on any architecture.
+        // reader's addition comes first, it is counted here. If it comes second, the reader sees
+        // everything that happened before the round. So readers need no fence, on any architecture.
         let shared_entries = if flaws.has(Flaw::NoOpeningBarrier) {
             self.shared_entries.load(Acquire)
         } else {

@@ -9,7 +9,8 @@ use super::generation::Generation;
 use crate::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 use crate::sys::{self, Rseq};
 
-/// All that a reader needs to enter, small enough to keep in each clone of a domain.
+/// Everything that a reader needs to enter a domain. It is small enough to keep in each clone of
+/// the domain.
 #[derive(Clone)]
 pub(crate) struct ReadSide {
     /// The table of each CPU's current generation. Its address also identifies the domain.
@@ -21,7 +22,7 @@ pub(crate) struct ReadSide {
     rseq: Option<Rseq>,
 }
 
-// SAFETY: it is a shared reference to atomics, and through them to `Generation`s.
+// SAFETY: a `ReadSide` acts as a shared reference to atomics, and through them to `Generation`s.
 unsafe impl Send for ReadSide {}
 // SAFETY: as above.
 unsafe impl Sync for ReadSide {}
@@ -76,7 +77,8 @@ impl ReadSide {
         generation
     }
 
-    /// A number below the count of CPUs: this thread's recent CPU, if that is in range.
+    /// Returns an index below the number of CPUs. It is the CPU that this thread was on a moment
+    /// ago, if that is in range.
     #[inline(always)]
     pub(crate) fn slot(&self) -> usize {
         let cpus = self.cpus as usize;
@@ -113,20 +115,30 @@ fn wrong_domain() -> ! {
     panic!("the guard belongs to another domain")
 }
 
-/// Keeps alive all that is read under it, from [`Domain::enter`](crate::Domain::enter) until it
-/// is dropped.
+/// Keeps every value that is read through it alive, from [`Domain::enter`](crate::Domain::enter)
+/// until the guard is dropped.
 ///
 /// Guards nest, end in any order, and may sleep or move to another thread. Entering and leaving
 /// take no lock, allocate nothing and use no thread-local, so they work in a signal handler and
 /// in a thread-local's destructor.
 ///
-/// Grace periods wait for it, so keep it short or [`renew`](Self::renew) it. Forgetting one is
-/// safe, but no later grace period of its domain ends.
+/// Grace periods wait for every open guard, so drop a guard soon or [`renew`](Self::renew) it.
+/// Forgetting a guard is safe, but then no later grace period of its domain ever ends.
+///
+/// ```
+/// let domain = generations::Domain::new();
+/// let rate = generations::Cell::new(&domain, 2);
+/// let guard = domain.enter();
+/// let old = rate.read(&guard);
+/// rate.replace(3);
+/// assert_eq!((*old, *rate.read(&guard)), (2, 3));
+/// ```
 #[must_use = "a guard protects nothing once it is dropped"]
 pub struct Guard<'domain> {
     generation: &'domain Generation,
     read_side: &'domain ReadSide,
-    /// Copies of what entering loaded from `read_side`. Loads are what a guard's time goes on.
+    /// `tuned` and `domain` are copied from `read_side` on entry. Most of a guard's cost is in
+    /// loads, and the copies save loading these again.
     tuned: Option<Rseq>,
     domain: usize,
 }
@@ -134,7 +146,20 @@ pub struct Guard<'domain> {
 impl Guard<'_> {
     /// Leaves and enters again, so that grace periods which waited for this guard can end.
     ///
-    /// A loop can keep one guard, pay nothing for each operation, and renew it now and then.
+    /// A loop can keep one guard for many operations, and renew it now and then.
+    ///
+    /// ```
+    /// let domain = generations::Domain::new();
+    /// let rate = generations::Cell::new(&domain, 2);
+    /// let (mut guard, mut total) = (domain.enter(), 0);
+    /// for step in 1..=1000 {
+    ///     total += rate.read(&guard);
+    ///     if step % 100 == 0 {
+    ///         guard.renew();
+    ///     }
+    /// }
+    /// assert_eq!(total, 2000);
+    /// ```
     #[inline]
     pub fn renew(&mut self) {
         // Leaving comes first because it may yield, which must not happen inside a guard.

@@ -1,8 +1,8 @@
 //! Everything that differs between operating systems. Nothing above this module names one.
 //!
-//! Each system has a folder, which is chosen here and provides the items that are imported below.
-//! A system that lacks a feature takes the `no_*.rs` file for it. The portable path needs only the
-//! CPU numbers, the clock and the thread's id, and is correct whatever CPU numbers it is given.
+//! Each system has a folder, which is chosen here and provides the items that are imported below. A
+//! system that lacks a feature uses the matching `no_*.rs` file instead. The portable path needs
+//! only CPU numbers, a clock and thread ids, and it is correct even if the CPU numbers are wrong.
 //!
 //! `--cfg objsys_plain` makes Linux use the folder for other Unix systems, to test it.
 
@@ -29,7 +29,8 @@ pub(crate) const MAX_CPUS: usize = 8192;
 
 /// One more than the highest CPU number that this machine can have, gaps included.
 ///
-/// A wrong answer costs only speed: CPUs beyond it share counters, atomically.
+/// A wrong answer costs only speed: CPUs with higher numbers share counters, and update them
+/// atomically.
 pub fn possible_cpus() -> usize {
     system::possible_cpus().clamp(1, MAX_CPUS)
 }
@@ -43,7 +44,7 @@ pub fn current_cpu() -> usize {
     MODEL_CPU.with(std::cell::Cell::get)
 }
 
-/// Tells the process that made it from that process's forked children.
+/// Remembers the process in which it was made, so that a forked child can tell that it is a child.
 #[derive(Clone, Copy, Debug)]
 pub struct Process {
     forks: u32,

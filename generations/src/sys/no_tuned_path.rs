@@ -2,7 +2,7 @@
 
 use crate::sync::atomic::AtomicPtr;
 
-/// Has no values, so every branch that needs one is compiled away.
+/// This type has no values, so the compiler removes every branch that needs one.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Rseq {}
 

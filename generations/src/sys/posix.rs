@@ -27,8 +27,9 @@ pub(crate) fn count_forks() {
     extern "C" fn in_child() {
         FORKS.fetch_add(1, Ordering::Relaxed);
     }
-    // Not a `Once`, which a fork could leave locked. Registering twice is harmless.
-    // Acquire and Release pair with each other: whoever sees `true` has the handler.
+    // This is not a `Once`, because a fork could leave a `Once` locked. Registering the handler
+    // twice is harmless. The Acquire load pairs with the Release store: a thread that sees `true`
+    // knows that the handler is registered.
     static COUNTING: AtomicBool = AtomicBool::new(false);
     if !COUNTING.load(Ordering::Acquire) {
         // SAFETY: the handler only adds to an atomic, and the C library forgets it at `dlclose`

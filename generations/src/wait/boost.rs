@@ -1,12 +1,13 @@
 //! Priority boosting: a real-time thread that gets CPU time for the threads that stall a round.
 //!
-//! Guards do not record their thread, so any thread that is ready and yet does not run may be the
-//! one. That includes the thread that carries the token. The booster shares no lock with them,
-//! since it would then be stalled too.
+//! Guards do not record their thread, so any thread that is ready to run but does not run may be
+//! the cause of the stall. That includes the thread that carries the token. The booster takes none
+//! of the domain's locks, because a starved thread that had the lock would stall the booster too.
+//! It does allocate memory, but never while a thread is raised.
 
 use std::io;
 // The booster affects only how soon a round ends, so nothing here needs an ordering of its own.
-// `unpark` orders a change before the booster's next look.
+// `unpark` makes a change visible to the booster when it wakes.
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
 use std::thread::{self, Thread};
@@ -14,12 +15,12 @@ use std::time::{Duration, Instant};
 
 use crate::sys::priority;
 
-/// How long a thread must go without running to be raised, and how long it is then raised for.
+/// A thread counts as starved once it has not run for this long. It is then raised for this long.
 const SLICE: Duration = Duration::from_millis(1);
-/// The longest that the booster sleeps on a round that has ended.
+/// The booster checks at least this often whether the round that it watches has ended.
 const LONGEST_SLEEP: Duration = Duration::from_millis(100);
 
-/// Values of `Shared::round` that are no round's number.
+/// `IDLE` and `CLOSED` are the values of `Shared::round` that do not stand for a round.
 const IDLE: u64 = 0;
 const CLOSED: u64 = u64::MAX;
 
@@ -45,8 +46,8 @@ impl Boost {
         })
     }
 
-    /// Runs `work` on a new thread, whose priority is above that of the threads that it will
-    /// raise, so that it can always lower them again.
+    /// Runs `work` on a new thread. That thread's priority is above the boost priority, so a raised
+    /// thread cannot keep it from restoring the old priority.
     fn spawn(self, work: impl FnOnce() + Send + 'static) -> io::Result<Thread> {
         let (send, outcome) = mpsc::channel();
         let thread = thread::Builder::new().name("gen-booster".into()).spawn(move || {
@@ -70,14 +71,15 @@ struct Shared {
     boosts: AtomicU64,
 }
 
-/// Dropping it ends the thread.
+/// The domain's link to its booster thread. Dropping this ends the thread.
 pub(super) struct Booster {
     shared: Arc<Shared>,
     thread: Thread,
 }
 
 impl Booster {
-    /// The thread starts now, because during a stall it might never get to raise itself.
+    /// Starts the thread at once. A thread that started during a stall might never get the CPU time
+    /// to raise its own priority.
     pub(super) fn start(boost: Boost) -> Option<Self> {
         let shared = Arc::new(Shared::default());
         let watched = Arc::clone(&shared);
@@ -136,7 +138,8 @@ impl Shared {
         }
     }
 
-    /// Raises one thread at a time. So they cannot starve each other, and take one CPU at most.
+    /// Raises one thread at a time, so that raised threads cannot starve each other, and together
+    /// take one CPU at most.
     fn raise_starved_threads(&self, round: u64, priority: u8) {
         let threads = priority::threads().unwrap_or_default();
         thread::sleep(SLICE);

@@ -1,4 +1,4 @@
-//! Waiters, who share rounds: one carries the token while the others sleep.
+//! Waiting for rounds. Waiters share a round: one of them carries the token, and the others sleep.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -33,23 +33,24 @@ pub(crate) struct Rounds {
     pub(crate) counters: Counters,
     pub(crate) process: Process,
     settings: Settings,
-    /// Never held across a wait or user code. It orders what each waiter did before it asked for
-    /// a round before that round's start, and the round's end before the waiter's return.
+    /// This lock is never kept during a wait or while user code runs. It also provides two
+    /// orderings: what a waiter did before asking for a round happens before the round starts, and
+    /// the round ends before the waiter returns.
     state: Mutex<State>,
-    /// Notified when a round ends or the token is put down.
+    /// Notified when a round ends, and when a carrier gives the token back.
     changed: Condvar,
-    /// Carries the token when the waiter is a future, or has timed out.
+    /// A background thread that carries the token for futures, and for waiters that have timed out.
     carrier: Worker,
     booster: Option<Booster>,
 }
 
 #[derive(Default)]
 struct State {
-    /// `None` while a thread carries it.
+    /// `None` while a thread is carrying the token.
     token: Option<Box<Token>>,
     begun: u64,
     ended: u64,
-    /// The round that the background carrier is to reach.
+    /// The number of the round that the background carrier must complete.
     requested: u64,
     sleepers: usize,
     tickets: u64,
@@ -90,18 +91,21 @@ impl Rounds {
         }
     }
 
-    /// In a forked child the lock may belong to a thread that is gone.
+    /// Takes the lock, except in a forked child, where the lock may belong to a thread that no
+    /// longer exists.
     fn state(&self) -> Result<MutexGuard<'_, State>, WaitError> {
         if self.process.forked() { Err(WaitError::Forked) } else { Ok(lock(&self.state)) }
     }
 
-    /// Waits for a round that begins after this call. One under way may have missed a guard.
+    /// Waits for a round that begins after this call. A round that is already under way may have
+    /// missed a guard that is open now.
     pub(crate) fn synchronize(self: &Arc<Self>, deadline: Deadline) -> Result<(), WaitError> {
         let state = self.state()?;
         let round = state.begun + 1;
         let outcome = self.reach(state, round, deadline);
         if outcome == Err(WaitError::TimedOut) {
-            // Somebody has to finish the round, or its stall would be neither reported nor cleared.
+            // Hand the round to the background carrier. If nobody finished the round, its stall
+            // would be neither reported nor cleared.
             let mut state = self.state()?;
             state.requested = state.requested.max(state.begun);
             if !state.closed {
@@ -112,7 +116,7 @@ impl Rounds {
         outcome
     }
 
-    /// Has the background carrier make a round that begins after this call.
+    /// Asks the background carrier for a round that begins after this call.
     pub(crate) fn request(self: &Arc<Self>) -> Ticket {
         let Ok(mut state) = self.state() else {
             return (u64::MAX, 0);
@@ -129,7 +133,8 @@ impl Rounds {
         self.reach(self.state()?, round, deadline)
     }
 
-    /// Says whether the ticket's round has ended. If not, a `waker` replaces the ticket's last.
+    /// Returns whether the ticket's round has ended. If it has not, and `waker` is given, `waker`
+    /// replaces the one that was last stored for the ticket.
     pub(crate) fn poll(
         self: &Arc<Self>,
         ticket: Ticket,
@@ -186,7 +191,8 @@ impl Rounds {
         outcome
     }
 
-    /// Carries the token some way, with the lock released, and puts it back.
+    /// Takes the round as far as one call to `Token::carry` gets, with the lock released, and then
+    /// puts the token back.
     fn carry<'a>(
         &'a self,
         mut state: MutexGuard<'a, State>,
@@ -277,7 +283,7 @@ impl Job for Rounds {
     fn pass(self: &Arc<Self>) -> Duration {
         let state = lock(&self.state);
         let round = state.requested;
-        // Each future learns the outcome for itself.
+        // The outcome is not needed here, since each future reads it from the state.
         _ = self.reach(state, round, Deadline::NEVER);
         Duration::ZERO
     }

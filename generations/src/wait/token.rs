@@ -1,6 +1,7 @@
 //! The token, which makes one round of the CPUs for each grace period.
 //!
-//! A round's whole state is here, so a waiter can put it down and another can carry it on.
+//! The token has all of a round's state, so one waiter can stop carrying it and another can
+//! continue the same round.
 
 use std::time::{Duration, Instant};
 
@@ -12,13 +13,15 @@ use crate::stats::Stall;
 use crate::sync::{Deadline, thread};
 use crate::sys;
 
-/// Guards that outlast the spinning are probably preempted, so readers are then asked to yield too.
+/// A guard that is still open after the spinning has probably been preempted. So while the carrier
+/// yields, it asks the readers to yield too.
 const BACKOFF: Backoff = Backoff {
     spinning: Duration::from_micros(4),
     yielding: Duration::from_millis(2),
     longest_sleep: Duration::from_millis(5),
 };
-/// If yielding failed, the guard was asleep or slow. Readers are then left in peace for this long.
+/// If yielding did not end the round, the open guard is asleep or slow, and more yielding would not
+/// help. Readers are then not asked again for this long.
 const RESPITE: Duration = Duration::from_millis(40);
 
 pub(super) struct Token {
@@ -26,7 +29,7 @@ pub(super) struct Token {
     sequences: Vec<u64>,
     /// The sequence number at which the token leaves a CPU in this round.
     goal: u64,
-    /// The CPUs that it has not yet left. They drain side by side.
+    /// The CPUs that have not yet reached the goal. The token waits for all of them at once.
     lagging: Vec<usize>,
     /// When this round first had to wait.
     waiting_since: Option<Instant>,
@@ -51,13 +54,15 @@ impl Token {
         self.goal += if self.flaws.has(Flaw::OneAdvance) { 1 } else { 2 };
         self.lagging.extend(usize::from(self.flaws.has(Flaw::SkipCpu))..counters.cpus());
         self.waiting_since = None;
-        // Barrier A pairs with `Generation::join_current`. An entry before the reader's fence is
-        // visible to this round. One after it is followed by loads that see all that preceded
-        // the round, so that guard cannot reach what the round protects.
+        // Barrier A pairs with `Generation::join_current`. It makes every reader pass a fence. If a
+        // reader entered before its fence, this round sees the entry. If it enters after the fence,
+        // its loads see everything that happened before the round, so it cannot reach the data that
+        // the writer has unpublished.
         self.barrier(counters, Flaw::NoOpeningBarrier)
     }
 
-    /// Carries the token home and returns `None`; or says what holds it up, after one nap at most.
+    /// Tries to finish the round, and sleeps once at most. Returns `None` if the round has ended,
+    /// and otherwise what the round is waiting for.
     pub(super) fn carry(
         &mut self,
         counters: &Counters,
@@ -81,14 +86,15 @@ impl Token {
             }
         }
         if lag.is_none() {
-            // Barrier B pairs with `Generation::leave`. Each exit that the round saw precedes
-            // the reader's fence, and so do that guard's accesses: none can follow the round.
+            // Barrier B pairs with `Generation::leave`. It makes every reader pass a fence. Each
+            // exit that the round saw comes before that fence, and so do all the accesses under
+            // that guard. So none of those accesses can happen after the round.
             self.barrier(counters, Flaw::NoClosingBarrier)?;
         }
         Ok(lag)
     }
 
-    /// Advances every CPU that can, and describes the first that is left.
+    /// Advances every CPU that can advance, and describes the first CPU that cannot.
     fn poll(&mut self, counters: &Counters) -> Option<Stall> {
         let mut first = None;
         self.lagging.retain(|&cpu| {
@@ -108,7 +114,8 @@ impl Token {
 
     fn poll_while_readers_yield(&mut self, counters: &Counters, until: u64) -> Option<Stall> {
         let lag = loop {
-            // Readers on the carrier's own CPU are asked too, or it would not get that CPU back.
+            // Readers on the carrier's own CPU are asked too. Otherwise the carrier would not get
+            // that CPU back after it yields.
             let here = sys::current_cpu();
             for (cpu, &sequence) in self.sequences.iter().enumerate() {
                 counters.ask_to_yield(cpu, (sequence < self.goal || cpu == here).then_some(until));

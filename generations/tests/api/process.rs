@@ -10,7 +10,7 @@ use generations::{Cell, Domain, List, Path, WaitError};
 
 use crate::{BRIEF, Drops, LONG, eventually, executor, isolated, on_both_paths, os};
 
-/// The same results are due on every path.
+/// Checks the results that every path must give.
 fn works(domain: &Domain) {
     let drops = Drops::default();
     let guard = domain.enter();

@@ -1,5 +1,6 @@
-//! Built by `.ci/checks/generations-linking.sh`. As a program, it has itself as a shared library
-//! enter its domain, and then unmaps that. The kernel kills it if a descriptor was left behind.
+//! Built by `.ci/checks/generations-linking.sh`, both as a program and as a shared library. The
+//! program loads the library, lets it enter the program's domain, and then unmaps it. The kernel
+//! kills the program if a thread still points to one of the library's sequence descriptors.
 
 use std::ffi::{CString, c_char, c_void};
 use std::time::Duration;

@@ -21,7 +21,8 @@ pub fn unused(cell: &Cell<usize>) -> usize {
 
 #[unsafe(no_mangle)]
 pub extern "C" fn exercise() {
-    // A thread of its own takes the thread-locals with it, which would keep the library mapped.
+    // This runs on a thread of its own, whose thread-locals end with it. They would otherwise keep
+    // the library mapped.
     extern "C" fn start(_: usize) -> usize {
         preempt_readers();
         0

@@ -44,7 +44,7 @@ impl Event {
     };
 }
 
-/// An element is its age.
+/// An element stores only its age, which the module's documentation defines.
 type Element = AtomicU32;
 /// A guard that one reader leaves for another to finish, with what was read under it.
 type Mailbox<'a> = Mutex<Option<(Guard<'a>, &'a Element)>>;
@@ -53,7 +53,7 @@ pub(super) struct Torture {
     pub(super) domain: Domain,
     pub(super) events: [AtomicU64; Event::ALL.len()],
     pub(super) failure: Mutex<Option<&'static str>>,
-    /// Not `failure`, because signal handlers set it.
+    /// This is separate from `failure`, because signal handlers set it and cannot take a lock.
     too_old: AtomicBool,
     current: AtomicPtr<Element>,
     /// Whether anything is really freed. A broken variant would make that undefined behaviour.
@@ -116,7 +116,8 @@ impl Torture {
                 &|random| self.change(random, structures),
                 &|random| self.change(random, structures),
             ];
-            // The readers outlive these, since they are signalled, and empty the mailbox.
+            // The readers must outlive these threads, because these threads send them signals, and
+            // because the readers empty the mailbox.
             thread::scope(|scope| {
                 for actor in actors {
                     let mut random = seeds.fork();
@@ -250,7 +251,8 @@ impl Torture {
         let mut aging = aging.lock().unwrap();
         aging.push_back(old);
         aging.iter().for_each(|element| _ = age(element));
-        // Keeping a few lets a late reader see their age, and not whatever reuses their memory.
+        // A few old elements stay allocated, so that a late reader sees their age, rather than
+        // whatever has reused their memory.
         if aging.len() > 8 {
             self.free(aging.pop_front().unwrap());
         }

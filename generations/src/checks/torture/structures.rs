@@ -8,7 +8,7 @@ use crate::{Cell, Domain, Id, List, Table};
 
 /// These keys are always in the list, though their elements are replaced.
 const KEYS: u64 = 4;
-/// This one comes and goes.
+/// This key is added and removed repeatedly.
 const GUEST: u64 = KEYS;
 const DROPPED: u64 = u64::MAX;
 

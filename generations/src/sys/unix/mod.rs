@@ -9,7 +9,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 pub(crate) use super::posix::{count_forks, forks, now, thread_id};
 
-/// Asks the system only once. Making a domain does so, and so a signal handler never has to.
+/// Asks the system only once. That happens when a domain is made, so a signal handler never has to
+/// ask.
 pub(crate) fn possible_cpus() -> usize {
     // Every thread would store the same number, so this needs no ordering.
     static CPUS: AtomicUsize = AtomicUsize::new(0);
@@ -23,7 +24,7 @@ pub(crate) fn possible_cpus() -> usize {
 #[cfg(not(loom))]
 #[inline]
 pub fn current_cpu() -> usize {
-    // Thread ids are addresses a fixed distance apart, so both halves are mixed into the result.
+    // Thread ids are addresses a fixed distance apart, so they must be hashed to spread evenly.
     const ODD: u64 = 0x9e37_79b9_7f4a_7c15;
     let mixed = (thread_id() as u64).wrapping_mul(ODD);
     let fraction = (mixed ^ (mixed >> 32)).wrapping_mul(ODD) >> 32;

@@ -28,8 +28,9 @@ pub(crate) fn barrier_on_every_cpu() -> bool {
 const WORD: usize = c_ulong::BITS as usize;
 type CpuSet = [c_ulong; MAX_CPUS / WORD];
 
-/// The substitute, for when a seccomp filter arrives after the domain was made: to run on a CPU
-/// is to switch out whatever ran there, and a context switch is a full fence.
+/// A substitute for `membarrier`, in case a seccomp filter forbids it after the domain was made.
+/// This thread runs on each CPU in turn. That switches out whatever was running there, and a
+/// context switch is a full fence.
 #[cold]
 fn visit_every_cpu() -> bool {
     let (mut before, mut allowed) = ([0; _], [0; _]);

@@ -1,6 +1,8 @@
-//! The sequences for aarch64. Its stores to different addresses become visible in any order, but
-//! those to one address do not. So an exit subtracts from the counter that its entry added to, and
-//! needs no fence. `model/tuned.pml` shows what goes wrong otherwise.
+//! The restartable sequences for aarch64.
+//!
+//! On this processor, stores to different addresses can become visible in any order, but stores to
+//! one address cannot. So an exit subtracts from the same counter that its entry added to, and
+//! needs no fence. `model/tuned.pml` shows what goes wrong with two counters.
 
 use std::arch::asm;
 use std::sync::atomic::AtomicPtr;
@@ -16,8 +18,8 @@ macro_rules! begin_sequence {
     () => {
         // A `struct rseq_cs`. The `?` puts it in the function's section group, if there is one.
         //
-        // No load or store may directly follow the `adrp`. To avoid Cortex-A53 erratum 843419, the
-        // linker could then move an instruction of the sequence to a stub outside it.
+        // No load or store may directly follow the `adrp`. If one did, the linker's workaround for
+        // Cortex-A53 erratum 843419 could move an instruction of the sequence to a stub outside it.
         r#".pushsection .data.rel.ro.generations_rseq, "aw?", @progbits
         .balign 32
         2: .long 0, 0

@@ -1,6 +1,7 @@
 //! Restartable sequences, in the area that glibc 2.35 and later registers for each thread.
 //!
-//! Each processor has a file with the same functions. The contracts are stated here.
+//! Each processor has its own file, and all those files define the same functions. This file states
+//! their contracts.
 
 #[cfg_attr(target_arch = "aarch64", path = "aarch64.rs")]
 #[cfg_attr(target_arch = "x86_64", path = "x86_64.rs")]
@@ -14,11 +15,12 @@ use std::sync::atomic::AtomicPtr;
 const CPU_ID: usize = 4;
 const RSEQ_CS: usize = 8;
 
-/// Where each thread's `struct rseq` is, from its thread pointer.
+/// The offset of each thread's `struct rseq` from its thread pointer.
 ///
-/// The kernel reads a thread's last descriptor long after the sequence, and kills the process if it
-/// is gone. So code that runs a sequence must stay mapped for good, or until that thread has called
-/// [`forget_sequence`](Self::forget_sequence).
+/// That struct points to the descriptor of the last sequence that the thread ran. The kernel may
+/// read the descriptor long after the sequence has ended, and kills the process if the descriptor
+/// is no longer mapped. So code that runs a sequence must stay mapped for good, or until that
+/// thread has called [`forget_sequence`](Self::forget_sequence).
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Rseq(NonZeroI32);
 
@@ -43,7 +45,7 @@ impl Rseq {
         self.0.get()
     }
 
-    /// Is `None` only on targets that have no sequences.
+    /// Returns `None` only on targets that have no restartable sequences.
     ///
     /// # Safety
     ///
@@ -54,7 +56,7 @@ impl Rseq {
         Some(Self(unsafe { NonZeroI32::new_unchecked(offset) }))
     }
 
-    /// Makes the kernel forget this thread's last descriptor.
+    /// Clears this thread's pointer to its last descriptor, so that the kernel no longer reads it.
     #[inline(always)]
     pub(crate) fn forget_sequence(self) {
         processor::forget_sequence(self);
@@ -66,11 +68,13 @@ impl Rseq {
         processor::cpu(self)
     }
 
-    /// Takes this CPU's record from `table`, adds one to its counter at offset `LOCAL` with a
-    /// plain store, and returns it. If the kernel interrupts that, or the thread has no CPU
-    /// number below `len`, adds to the counter at `SHARED` of some record instead, atomically.
+    /// Counts an entry. This takes the current CPU's record from `table`, adds one to the counter
+    /// at offset `LOCAL` with a plain store, and returns the record. If the kernel interrupts the
+    /// sequence, or the thread has no CPU number below `len`, it instead adds one atomically to the
+    /// counter at offset `SHARED` of some record, and returns that record.
     ///
-    /// It never restarts, so a debugger can step through it. The compiler moves no access across it.
+    /// The sequence is never retried, so a debugger can step through it. The compiler moves no
+    /// memory access across it.
     ///
     /// # Safety
     ///
@@ -91,14 +95,14 @@ impl Rseq {
     /// Otherwise, or if the kernel interrupts the attempt, does nothing and returns `false`. The
     /// compiler moves no access across it.
     ///
-    /// It adds one at `EXITS` or subtracts one at `ENTRIES`, whichever makes sure on this processor
-    /// that no other CPU sees the exit before the entry that `count_in` counted.
+    /// It either adds one at `EXITS` or subtracts one at `ENTRIES`. Each processor uses the way
+    /// that keeps other CPUs from seeing the exit before the entry that `count_in` counted.
     ///
     /// # Safety
     ///
     /// This code stays mapped as [`Rseq`] requires. The record has an `AtomicU64` at `ENTRIES` and
-    /// at `EXITS` that only these sequences write, and an `AtomicU32` at `OWNER` that only ever
-    /// holds one CPU's number, or numbers up to `i32::MAX` that no CPU has.
+    /// at `EXITS`, which only these sequences write. It has an `AtomicU32` at `OWNER`, whose value
+    /// is always either the number of one fixed CPU, or a number up to `i32::MAX` that no CPU has.
     #[inline(always)]
     pub(crate) unsafe fn count_out<
         T,

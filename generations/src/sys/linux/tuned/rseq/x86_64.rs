@@ -1,5 +1,7 @@
-//! The sequences for x86-64. Its stores become visible in order, so entries and exits can have a
-//! counter each, and then neither store waits for the other.
+//! The restartable sequences for x86-64.
+//!
+//! On this processor, stores become visible in order. So entries and exits can have separate
+//! counters, and an exit's store does not have to wait for its entry's store.
 
 use std::arch::asm;
 use std::sync::atomic::AtomicPtr;
