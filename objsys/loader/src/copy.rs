@@ -1,4 +1,4 @@
-//! Copies a file into memory, unless it is plainly no library.
+//! Makes the private copy of a file, after refusing files that are plainly not libraries.
 
 use std::fs::{self, File, Metadata};
 use std::io::{self, Read, Seek};
@@ -11,7 +11,8 @@ use crate::sys::{self, PrivateCopy};
 /// The largest file that is accepted: 2 GiB.
 const SIZE_LIMIT: u64 = 2 << 30;
 
-/// The folder of the library at `path`. As for the dynamic loader, symlinks stay as they are.
+/// The folder of the library at `path`. Symlinks are not resolved, because the dynamic loader does
+/// not resolve them either.
 pub(crate) fn origin(path: &Path) -> Result<PathBuf, ErrorKind> {
     let mut origin = path::absolute(path).map_err(ErrorKind::Io)?;
     origin.pop();
@@ -21,7 +22,8 @@ pub(crate) fn origin(path: &Path) -> Result<PathBuf, ErrorKind> {
 pub(crate) fn copy(path: &Path) -> Result<PrivateCopy, ErrorKind> {
     use ErrorKind::{Changed, Io};
 
-    // Before opening as well as after, since merely opening a device can have effects.
+    // The file is checked before it is opened as well as after, because merely opening a device can
+    // have side effects.
     acceptable(fs::metadata(path))?;
     let source = sys::open_without_blocking(path).map_err(Io)?;
     let before = acceptable(source.metadata())?;
@@ -48,7 +50,7 @@ fn acceptable(metadata: io::Result<Metadata>) -> Result<Metadata, ErrorKind> {
     }
 }
 
-/// Refuses the wrong kind of file by its header, before the cost of a copy.
+/// Reads the file's header, so that the wrong kind of file is refused before it is copied.
 fn identify(mut source: &File) -> Result<(), ErrorKind> {
     let mut header = Vec::with_capacity(HEADER_SIZE);
     let read = source.take(HEADER_SIZE as u64).read_to_end(&mut header);

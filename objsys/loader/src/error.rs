@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::{fmt, io};
 
-/// A file was refused, or lacks a symbol. The message names the file and the cause.
+/// Why a file was refused, or a symbol was not found. The message names the file and the cause.
 ///
 /// ```
 /// use objsys_loader::{ErrorKind, Snapshot};
@@ -51,6 +51,13 @@ impl Error {
 }
 
 /// The cause of an [`Error`].
+///
+/// ```
+/// use objsys_loader::{ErrorKind, Snapshot};
+///
+/// let error = Snapshot::take(std::env::temp_dir(), None).unwrap_err();
+/// assert!(matches!(error.kind(), ErrorKind::NotAFile));
+/// ```
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum ErrorKind {
@@ -77,8 +84,8 @@ pub enum ErrorKind {
     /// The library was built for another kind of processor.
     #[error("it was built for another architecture: {0}")]
     WrongArchitecture(String),
-    /// The file is cut short, has blank parts or contradicts itself. If it is still being written,
-    /// a later attempt may work.
+    /// The file is truncated, has parts that are still all zeros, or contradicts itself. If the
+    /// file is still being written, a later attempt may work.
     #[error("it is unfinished or damaged: {0}")]
     Damaged(String),
     /// The file does not have the SHA-256 digest that the caller required.

@@ -1,4 +1,4 @@
-//! Tells the formats of libraries apart by their contents, and reads any of them on any system.
+//! Detects a library's format from its contents. Every format can be read on every system.
 //!
 //! Each format has a folder, whose reader implements [`LibraryFile`] and calls no operating system.
 
@@ -37,7 +37,8 @@ impl Format {
     /// The format of a file that begins with `bytes`.
     pub(crate) fn of(bytes: &[u8]) -> Result<Self, ErrorKind> {
         ensure!(bytes.iter().take(HEADER_SIZE).any(|&byte| byte != 0), "it has no header yet");
-        // A file that ends within its signature is left for the reader to call truncated.
+        // A file that ends in the middle of its signature counts as a match, so that the format's
+        // reader can report it as truncated.
         let begins_with = |signature: &[u8]| bytes.iter().zip(signature).all(|(a, b)| a == b);
         match SIGNATURES.iter().find(|(signature, _)| begins_with(signature)) {
             Some((_, Self::Elf)) => elf::identify(bytes).map(|_| Self::Elf),
@@ -57,48 +58,50 @@ impl Format {
 
 /// A shared library's file, whose headers have been parsed.
 pub(crate) trait LibraryFile<'a> {
-    /// The processor that it is for, named as in [`ARCH`].
+    /// The processor that the library was built for, named as in [`ARCH`].
     fn architecture(&self) -> &'static str;
 
-    /// Checks that what the system's loader will read is there and agrees with itself.
+    /// Checks that everything the system's loader will read is present and consistent.
     fn check_structure(&self) -> Result<(), ErrorKind>;
 
     /// Looks for parts that a writer has yet to fill in. Call after `check_structure`.
     fn check_filled(&self) -> Result<(), ErrorKind>;
 
-    /// The contents of the section called `name`. In Mach-O that begins with the segment's name, as
-    /// `__TEXT,__text` does.
+    /// The contents of the section called `name`. In Mach-O, the name begins with the segment's
+    /// name, as in `__TEXT,__text`.
     fn section(&self, name: &str) -> Option<&'a [u8]>;
 
-    /// What bears on unloading it.
+    /// The features of the library that affect whether it can be unloaded.
     fn hazards(&self) -> Vec<Hazard>;
 
-    /// The name of the file that has its debug information, if that was moved out.
+    /// The name of the separate file that has the library's debug information, if there is one.
     fn debug_link(&self) -> Option<&'a str> {
         None
     }
 
-    /// What the plain back end needs to know. It loads no format that leaves this out.
+    /// What the plain back end needs to know about the library. Formats that the plain back end
+    /// never loads keep this default.
     fn linkage(&self) -> Linkage<'a> {
         Linkage::default()
     }
 }
 
-/// How a library fits into a process.
+/// What a library exports and imports, and where it looks for its dependencies.
 #[derive(Default)]
 #[allow(dead_code, reason = "only the plain back end reads all of it")]
 pub(crate) struct Linkage<'a> {
     /// Functions and variables that it defines for others.
     pub(crate) exports: Vec<&'a str>,
     pub(crate) imports: Vec<&'a str>,
-    /// The paths, from its own folder, at which its dependencies are looked for.
+    /// The paths at which the library's dependencies are looked for, relative to its own folder.
     pub(crate) relative_paths: Vec<&'a str>,
-    /// The size of the addresses that it takes when loaded.
+    /// How much address space the library takes when it is loaded.
     pub(crate) span: u64,
 }
 
 impl Linkage<'_> {
-    /// The first way in which it can start a thread, for a system that tracks none.
+    /// The first import through which the library could start a thread. This is for back ends that
+    /// track no threads.
     pub(crate) fn untracked_threads(&self) -> Option<Hazard> {
         const STARTERS: [&str; 8] = [
             "pthread_create",
@@ -141,7 +144,7 @@ pub(crate) fn check_native(bytes: &[u8]) -> Result<(), ErrorKind> {
     Ok(())
 }
 
-/// What is wrong with a file that began as a library.
+/// What is wrong with a file that has a library's signature, but cannot be loaded.
 pub(crate) struct Damage(pub(crate) String);
 
 impl From<object::Error> for Damage {

@@ -1,28 +1,37 @@
-//! What a library's file tells about how it will unload.
+//! Features of a library's file that affect whether it can be unloaded.
 
 use std::fmt;
 
-/// Something in a library's file that bears on unloading it. See
-/// [`Snapshot::hazards`](crate::Snapshot::hazards).
+/// A feature of a library's file that affects whether the library can be unloaded.
+/// [`Snapshot::hazards`](crate::Snapshot::hazards) lists them.
+///
+/// ```
+/// # let _folder = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
+/// let snapshot = objsys_loader::Snapshot::take("libgain.so", None)?;
+/// assert!(!snapshot.hazards().contains(&objsys_loader::Hazard::NoDelete));
+/// # Ok::<(), objsys_loader::Error>(())
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Hazard {
-    /// It is marked `NODELETE`, so it stays mapped for good.
+    /// The library is marked `NODELETE`, so it stays mapped for good.
     NoDelete,
-    /// It defines this many `STB_GNU_UNIQUE` symbols: C++ inline and template statics. Each version
-    /// gets its own copy of them, which other libraries do not share.
+    /// The library defines this many `STB_GNU_UNIQUE` symbols, which are the statics of C++ inline
+    /// functions and templates. Each version gets its own copy of them, which other libraries do
+    /// not share.
     UniqueSymbols(usize),
-    /// It imports this function, which runs its code on threads that cannot be tracked. It stays
-    /// mapped for good, unless it declares that it joins its own threads.
+    /// The library imports this function, which runs the library's code on threads that cannot be
+    /// tracked. The library stays mapped for good, unless it is declared to [join its own
+    /// threads](crate::LoadOptions::joins_own_threads).
     UntrackedThreads(String),
-    /// It imports this function, which keeps a pointer to its code or data, such as a callback,
-    /// that cannot be withdrawn. It stays mapped for good.
+    /// The library imports this function, which keeps a pointer into the library, such as a
+    /// callback, and offers no way to withdraw it. The library stays mapped for good.
     UntrackedCallbacks(String),
-    /// It can install signal handlers, and stays mapped for good if it leaves one installed or
-    /// another library replaces one.
+    /// The library can install signal handlers. It stays mapped for good if it leaves a handler
+    /// installed, or if another library replaces one of its handlers.
     SignalHandlers,
-    /// It has initial-exec thread-locals. These come from a small reserve that swaps use up, after
-    /// which it fails to open.
+    /// The library has initial-exec thread-locals. Their space comes from a small reserve, which
+    /// repeated swaps use up. After that, the library fails to open.
     StaticThreadLocals,
 }
 

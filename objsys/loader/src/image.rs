@@ -1,4 +1,4 @@
-//! A library in memory, the holds on it, and the way from an address to its library.
+//! The record of a loaded library, the holds on it, and the table that finds a library by address.
 
 use std::ffi::c_void;
 use std::ops::Range;
@@ -13,25 +13,39 @@ use arc_swap::ArcSwapOption;
 use crate::options::LoadOptions;
 use crate::sys::{Tracking, locals};
 
-/// Why a library is held. This decides which step of retirement waits, and how the hold is reported.
+/// The purpose of a [`Hold`]. It decides which step of retirement waits for the hold, and how the
+/// hold is reported.
+///
+/// ```
+/// use objsys_loader::{Hold, HoldKind};
+///
+/// # let _folder = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
+/// # let library = unsafe { objsys_loader::Library::open("libgain.so")? };
+/// let gain = library.symbol(c"gain").unwrap();
+/// let hold = Hold::at(gain.as_ptr(), HoldKind::Explicit);
+/// drop(library); // The `stop` hook can run now, but `hold` keeps the code mapped.
+/// # Ok::<(), objsys_loader::Error>(())
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum HoldKind {
-    /// For an object that the library handed out. The library is not told to stop until these are
-    /// gone.
+    /// For an object that the library handed out. The `stop` hook does not run until all such holds
+    /// are gone.
     Object,
-    /// For a waker that it handed out, perhaps from a thread that sleeps until it is told to stop.
-    /// It is reported as an object, but it does not delay the `stop` hook.
+    /// For a waker that the library handed out. It is reported as an object, but it does not delay
+    /// the `stop` hook, because its owner may be a thread that sleeps until that hook runs.
     Waker,
     /// For anything else. It does not delay the `stop` hook.
     Explicit,
     /// For a thread that runs the library's code.
     Thread,
     /// For a destructor that is running. It is brief, so it is not reported.
+    #[doc(hidden)] // Only this crate takes such holds.
     Destructor,
 }
 
-// `Image::holds` has the object holds in its low bits, then all others, then `CLOSED`.
+// `Image::holds` counts object holds in its low 36 bits, and all other holds in the bits above. Its
+// top bit is `CLOSED`.
 const OTHER: u64 = 1 << 36;
 const CLOSED: u64 = 1 << 63;
 
@@ -50,11 +64,12 @@ pub(crate) struct Image {
     pub(crate) path: PathBuf,
     pub(crate) options: LoadOptions,
     pub(crate) tracking: Tracking,
-    /// Why a user or a holder wants it to stay mapped.
+    /// Why the library must stay mapped for good, if `keep_mapped` has been called.
     pub(crate) reason_to_stay: OnceLock<String>,
     extent: OnceLock<Range<usize>>,
-    /// One word, so that closing sees every kind at the same instant. Each release (`AcqRel`) pairs
-    /// with the `Acquire` loads in this type, which puts the holder's work before retirement's.
+    /// All holds are counted in one word, so that `try_close` sees every kind at the same instant.
+    /// The `AcqRel` decrement in `Hold::drop` pairs with the `Acquire` loads in this type, so a
+    /// holder's work happens before retirement's next step.
     holds: AtomicU64,
     /// For reports only.
     explicit: AtomicUsize,
@@ -62,7 +77,7 @@ pub(crate) struct Image {
     threads: AtomicUsize,
     /// For reports only.
     wakers: AtomicUsize,
-    /// Called when retirement may be able to go on. Must not block.
+    /// Called when retirement may be able to continue. It must not block.
     on_release: Box<dyn Fn() + Send + Sync>,
 }
 
@@ -87,8 +102,8 @@ impl Image {
         }
     }
 
-    /// Its addresses. Until it is published they are asked for each time, since a load that fails
-    /// gives them up again.
+    /// The library's address range. Until the library is published, the system is asked each time,
+    /// because a load that fails gives the range up again.
     pub(crate) fn extent(&self) -> Option<Range<usize>> {
         self.extent.get().cloned().or_else(|| self.tracking.extent())
     }
@@ -129,7 +144,7 @@ impl Image {
         }
     }
 
-    /// Lets retirement look again at what it is waiting for.
+    /// Makes retirement check again whether it can continue.
     pub(crate) fn wake(&self) {
         (self.on_release)();
     }
@@ -142,7 +157,7 @@ impl Image {
         self.holds.load(Acquire) & CLOSED != 0
     }
 
-    /// Refuses all further holds, provided that there are none.
+    /// If there are no holds, refuses all further ones and returns `true`.
     pub(crate) fn try_close(&self) -> bool {
         self.holds.compare_exchange(0, CLOSED, Acquire, Relaxed).is_ok()
     }
@@ -154,7 +169,8 @@ impl Image {
     }
 }
 
-/// Keeps a library mapped until it is dropped, without keeping it from retiring.
+/// A reference count that keeps a library mapped until it is dropped. Unlike a
+/// [`Library`](crate::Library), a hold does not keep retirement from beginning.
 ///
 /// ```
 /// use objsys_loader::{Hold, HoldKind};
@@ -176,13 +192,14 @@ pub struct Hold {
 }
 
 impl Hold {
-    /// Takes a hold on the library that contains `address`. `None` if this crate did not load that
-    /// library, or is already closing it.
+    /// Takes a hold on the library that contains `address`. Returns `None` if this crate did not
+    /// load that library, or is already closing it.
     pub fn at(address: *const c_void, kind: HoldKind) -> Option<Self> {
         TABLE.load().as_ref()?.find(address.addr())?.hold(kind)
     }
 
-    /// Releases the hold, and does as [`Library::keep_mapped`](crate::Library::keep_mapped) does.
+    /// Releases the hold, but keeps the library mapped for good, as
+    /// [`Library::keep_mapped`](crate::Library::keep_mapped) does.
     ///
     /// ```
     /// use objsys_loader::{Hold, HoldKind};
@@ -224,9 +241,9 @@ impl Drop for Hold {
 
 #[derive(Clone, Default)]
 struct Table {
-    /// By address.
+    /// Sorted by address.
     loaded: Vec<(Range<usize>, Arc<Image>)>,
-    /// Being loaded, and perhaps running constructors.
+    /// Libraries that are being loaded, whose constructors may be running.
     loading: Vec<Arc<Image>>,
 }
 
@@ -241,7 +258,7 @@ impl Table {
         }
     }
 
-    /// Takes `image` out of the table, and lets `place` put it back.
+    /// Removes `image` from the table, and then calls `place`, which may insert it again.
     fn update(image: &Arc<Image>, place: impl Fn(&mut Self)) {
         TABLE.rcu(|table| {
             let mut table = table.as_deref().cloned().unwrap_or_default();

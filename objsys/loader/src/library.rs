@@ -20,7 +20,15 @@ use crate::sys::{self, Prepared};
 
 /// A loaded library. Clones share it, and it retires when the last clone is dropped.
 ///
-/// The [crate's first example](crate) opens one, calls it and closes it.
+/// ```
+/// # let _folder = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
+/// // SAFETY: the library is trusted, and `gain` has this type.
+/// let library = unsafe { objsys_loader::Library::open("libgain.so")? };
+/// let gain = unsafe { library.get::<extern "C" fn(f32) -> f32>("gain")? };
+/// assert_eq!(gain(0.5), 1.0);
+/// library.close().wait(std::time::Duration::from_secs(5));
+/// # Ok::<(), objsys_loader::Error>(())
+/// ```
 #[derive(Clone)]
 pub struct Library(Arc<Users>);
 
@@ -47,8 +55,8 @@ impl Snapshot {
     /// kind of machine.
     ///
     /// # Safety
-    /// This runs the code of the library and its dependencies, which must be sound. What `options`
-    /// vouch for must be true.
+    /// This runs the code of the library and its dependencies, which must be sound. Every promise
+    /// that `options` make about the library must be true.
     pub unsafe fn load(self, options: &LoadOptions) -> Result<Library, Error> {
         let hazards = self.hazards();
         let (path, copies) = (self.path.clone(), options.copies());
@@ -85,8 +93,9 @@ impl Snapshot {
 }
 
 impl Library {
-    /// Why no library is ever unmapped, on a system such as macOS or musl. Retirement there ends
-    /// after the `cleanup` hook, with this as its [permanent holder](crate::Holder::Permanent).
+    /// On a system that never unmaps libraries, such as macOS or musl, this is the reason.
+    /// Elsewhere it is `None`. On such a system, retirement ends after the `cleanup` hook, and this
+    /// reason is the library's [permanent holder](crate::Holder::Permanent).
     ///
     /// ```
     /// if let Some(reason) = objsys_loader::Library::REASON_TO_STAY_MAPPED {
@@ -98,7 +107,10 @@ impl Library {
     /// Loads exactly this file, as it is now, with no library search. The file can then be
     /// rewritten or removed.
     ///
-    /// This is [`Snapshot::take`] and then [`Snapshot::load`], and it has the errors of both.
+    /// This is [`Snapshot::take`] followed by [`Snapshot::load`]. [`Library`] has an example.
+    ///
+    /// # Errors
+    /// Any error of those two functions.
     ///
     /// # Safety
     /// This runs the code of the library and its dependencies, which must be sound.
@@ -107,7 +119,7 @@ impl Library {
         unsafe { Snapshot::take(path, None)?.load(&LoadOptions::new()) }
     }
 
-    /// The path that it was opened by.
+    /// The path that the library was opened by.
     pub fn path(&self) -> &Path {
         &self.0.retirement.image.path
     }
@@ -134,9 +146,20 @@ impl Library {
     }
 
     /// Sets two functions that retirement calls on a background thread, while the library is still
-    /// mapped. `stop` should tell the library's threads to end. `cleanup` runs once they have.
+    /// mapped. `stop` should tell the library's threads to end. `cleanup` runs once they have
+    /// ended.
     ///
     /// A hook that owns a clone of this `Library` keeps the library from ever retiring.
+    ///
+    /// ```
+    /// # let _folder = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
+    /// # let library = unsafe { objsys_loader::Library::open("libgain.so")? };
+    /// let (stopped, events) = std::sync::mpsc::channel();
+    /// library.set_hooks(move || stopped.send(()).unwrap(), || println!("cleaning up"));
+    /// drop(library);
+    /// assert!(events.recv().is_ok());
+    /// # Ok::<(), objsys_loader::Error>(())
+    /// ```
     pub fn set_hooks(
         &self,
         stop: impl FnOnce() + Send + 'static,
@@ -150,13 +173,14 @@ impl Library {
         self.0.retirement.set_hooks(Box::new(stop), None);
     }
 
-    /// Keeps the library mapped for good, as when something may still point into it. It retires as
-    /// usual up to its `cleanup` hook. Its status then gives the first `reason` that was set.
+    /// Keeps the library mapped for good. Use this when something may still point into the library.
+    /// It retires as usual up to its `cleanup` hook, and its status then gives the first `reason`
+    /// that was set.
     pub fn keep_mapped(&self, reason: impl Into<String>) {
         self.0.retirement.image.reason_to_stay.get_or_init(|| reason.into());
     }
 
-    /// A way to observe the library that does not keep it in use.
+    /// Returns a value that observes the library, without keeping it in use.
     pub fn status(&self) -> LibraryStatus {
         LibraryStatus::new(self.0.retirement.clone())
     }
@@ -173,7 +197,18 @@ impl fmt::Debug for Library {
     }
 }
 
-/// A symbol that cannot outlive its [`Library`]. It dereferences to the `T`.
+/// A symbol of a [`Library`]. It dereferences to the `T`.
+///
+/// ```
+/// # let _folder = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
+/// # let library = unsafe { objsys_loader::Library::open("libgain.so")? };
+/// // SAFETY: `gain` has this type.
+/// let gain = unsafe { library.get::<extern "C" fn(f32) -> f32>("gain")? };
+/// assert_eq!(gain(0.5), 1.0);
+/// # Ok::<(), objsys_loader::Error>(())
+/// ```
+///
+/// A symbol cannot outlive its library:
 ///
 /// ```compile_fail,E0505
 /// # fn main() -> Result<(), objsys_loader::Error> { unsafe {

@@ -10,21 +10,22 @@ use std::time::Duration;
 
 use crate::sys;
 
-/// How each copy's own folder begins. The process's number and a random one follow.
+/// The start of the name of each copy's own folder. The process id and a random number follow.
 const PREFIX: &str = "objsys-copy-";
-/// How old a copy that no process uses must be before another process removes it.
+/// How old an unused copy must be before another process removes it.
 const RETENTION: Duration = Duration::from_secs(7 * 24 * 3600);
 
 /// Where named copies go.
 #[derive(Clone, Debug)]
 pub(crate) struct Copies {
     pub(crate) folder: PathBuf,
-    /// Whether a copy outlasts its library.
+    /// Whether a copy stays on disk after its library is unmapped.
     pub(crate) keep: bool,
 }
 
 impl Copies {
-    /// What `OBJSYS_COPIES` asks for. It lets any host be profiled without a change.
+    /// The settings from the environment variable `OBJSYS_COPIES`, which lets you profile any host
+    /// without changing it.
     pub(crate) fn from_environment() -> Option<Self> {
         let folder = sys::trusted_variable("OBJSYS_COPIES").filter(|it| !it.is_empty())?;
         Some(Self { folder: folder.into(), keep: true })
@@ -36,7 +37,8 @@ pub(crate) struct NamedCopy {
     /// The copy. It has the original's file name.
     pub(crate) path: PathBuf,
     folder: PathBuf,
-    /// The process that removes the folder, if any does. A forked child must not.
+    /// The id of the process that must remove the folder, or `None` to keep the folder. The id
+    /// keeps a forked child from removing it.
     remover: Option<u32>,
 }
 
@@ -54,7 +56,7 @@ impl NamedCopy {
             let path = folder.join(original.file_name().unwrap_or("library".as_ref()));
             let copy = Self { path, folder, remover: Some(process::id()) };
             let file = File::create_new(&copy.path)?;
-            // Some file systems have no locks. Nothing is swept there either.
+            // Some file systems have no locks. On those, `sweep` removes nothing either.
             let _ = file.try_lock();
             Ok((copy, file))
         };
@@ -72,7 +74,8 @@ impl NamedCopy {
             |link: &&str| Path::new(link).file_name() == Some(link.as_ref()) && *link != name;
         for file in debug_link.filter(is_plain).into_iter().chain([&*package]) {
             let places = [origin.join(file), origin.join(".debug").join(file)];
-            // Not a link, since the next build may overwrite the file. The library works without it.
+            // The file is copied rather than linked, because the next build may overwrite it. An
+            // error is ignored, because the library works without the file.
             if let Some(found) = places.iter().find(|place| place.is_file()) {
                 let _ = fs::copy(found, self.folder.join(file));
             }
@@ -93,9 +96,10 @@ impl Drop for NamedCopy {
     }
 }
 
-/// Sweeps at the first load, and then at every 256th, since a folder may hold many copies.
+/// Sweeps at the first load, and then only at every 256th, because a folder with many copies takes
+/// long to scan.
 fn sweep_now_and_then(parent: &Path) {
-    // A lone count, with no data behind it.
+    // No other data depends on this count, so it needs no ordering.
     static LOADS: AtomicU64 = AtomicU64::new(0);
     if LOADS.fetch_add(1, Relaxed).is_multiple_of(256) {
         sweep(parent);

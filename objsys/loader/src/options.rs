@@ -32,30 +32,32 @@ impl LoadOptions {
         self
     }
 
-    /// Vouches that, once its `stop` hook has returned, the library's code is run by no thread that
-    /// cannot be tracked, and by none of the libraries that it links. Without this, it stays mapped
-    /// whenever that cannot be shown.
+    /// Promises that, once the library's `stop` hook has returned, its code is no longer run by
+    /// untracked threads or by the libraries that it links. Without this promise, the library stays
+    /// mapped unless the loader can show the same by itself.
     pub fn joins_own_threads(mut self, joins: bool) -> Self {
         self.joins_own_threads = joins;
         self
     }
 
-    /// Once the library is unmapped, frees the heap blocks, closes the descriptors and unmaps the
-    /// mappings that its own code took and did not give back. No destructor runs for them.
+    /// Frees what the library leaves behind, once it is unmapped. That is every heap block,
+    /// descriptor and mapping that the library's own code acquired and did not release. No
+    /// destructor runs for them.
     ///
-    /// This vouches that the library gives none of those to other code to keep or to free. If its
-    /// file suggests otherwise, nothing is freed, and [`LeftBehind`](crate::LeftBehind) says why.
+    /// This option is a promise that the library gives none of those to other code to keep or to
+    /// free. If the library's file suggests otherwise, nothing is freed, and
+    /// [`LeftBehind`](crate::LeftBehind) says why.
     pub fn free_leftovers(mut self, free: bool) -> Self {
         self.free_leftovers = free;
         self
     }
 
-    /// Loads from a real file under `folder`, which profilers and core dumps can refer to. The
-    /// file is removed when the library is unmapped. One that outlasts its process is removed by a
-    /// later load into that folder, once it is a week old.
+    /// Loads the library from a real file under `folder`, which profilers and core dumps can refer
+    /// to. The file is removed when the library is unmapped. If the process ends first, a later
+    /// load into the same folder removes the file once it is a week old.
     ///
-    /// Without this option, the environment variable `OBJSYS_COPIES` can name a folder. It implies
-    /// [`keep_copy`](Self::keep_copy).
+    /// Without this option, the environment variable `OBJSYS_COPIES` can name a folder. That
+    /// variable also implies [`keep_copy`](Self::keep_copy).
     pub fn copy_into(mut self, folder: impl Into<PathBuf>) -> Self {
         self.copy_folder = Some(folder.into());
         self

@@ -6,8 +6,9 @@
 //! 4. Close the library, and ask the system whether it is gone.
 //! 5. Count what it has left behind, or free that.
 //!
-//! Any of the library's code may start a thread or take a hold. Retirement then stops where it is,
-//! and the last release sets it going again. No step waits.
+//! Any of these steps runs the library's code, which may start a thread or take a hold. Retirement
+//! then pauses at that step, and continues when the last hold is released. No step blocks its
+//! worker.
 
 use std::mem;
 use std::path::PathBuf;
@@ -40,8 +41,9 @@ pub(crate) struct Retirement {
     hazards: Vec<Hazard>,
     /// Set with `Release` by the last user, and read with `Acquire` by `has_begun`.
     begun: AtomicBool,
-    /// Requests to advance that are yet to be served. Whoever raises it from zero starts the one job
-    /// that serves them. Every change is `AcqRel`, so the job sees what led to each request.
+    /// The number of pending requests to advance. The caller that raises it from zero starts the
+    /// one job that serves them all. Every change is `AcqRel`, so that job sees whatever led to
+    /// each request.
     requests: AtomicUsize,
     outcome: OnceLock<Outcome>,
     parts: Mutex<Parts>,
@@ -58,7 +60,8 @@ struct Parts {
     on_unmapped: Vec<Hook>,
 }
 
-/// Held with any `Retirement::parts`, so that no `fork` copies one locked.
+/// This lock is taken before any `Retirement::parts`. A `fork` waits for it, and so never copies a
+/// locked `parts` into the child.
 struct PartsGate;
 
 impl Global for PartsGate {
@@ -68,7 +71,7 @@ impl Global for PartsGate {
     }
 }
 
-/// Signalled when any retirement ends. It goes with the lock of `PartsGate`.
+/// Signalled when any retirement ends. Waiters use the lock of `PartsGate`.
 static FINISHED: Condvar = Condvar::new();
 
 impl Retirement {
@@ -119,7 +122,8 @@ impl Retirement {
         });
     }
 
-    /// Calls `hook` once the library is unmapped, here and now if it already is.
+    /// Calls `hook` once the library is unmapped. If it is already unmapped, `hook` runs at once,
+    /// on this thread.
     pub(crate) fn on_unmapped(&self, hook: Hook) {
         let late = self.with_parts(|parts| match self.outcome() {
             Some(Outcome::Unmapped(_)) => Some(hook),
@@ -133,7 +137,8 @@ impl Retirement {
         }
     }
 
-    /// Notes that the last user is going. Releasing the users' hold does the rest.
+    /// Records that the last user is being dropped. Retirement itself starts when the users' hold
+    /// is released.
     pub(crate) fn begin(&self) {
         self.begun.store(true, Release);
     }
@@ -168,7 +173,8 @@ impl Retirement {
         });
     }
 
-    /// Takes every step that is possible now. `None` if a release has to come first.
+    /// Takes every step that is possible now. Returns `None` if the next step must wait for a hold
+    /// to be released.
     fn advance(&self) -> Option<Outcome> {
         let image = &self.image;
         let module = self.module.get()?;
@@ -195,7 +201,7 @@ impl Retirement {
         if is_blocked() {
             return None;
         }
-        // Cleaning up may have set a timer.
+        // The `cleanup` hook may have set a timer, so the hazards are checked again.
         let reason = image.reason_to_stay.get().cloned().or_else(|| self.why_it_may_still_run());
         let ready = reason.map_or_else(|| module.is_ready_to_close(image, &self.hazards), Err);
         match ready {
@@ -208,16 +214,18 @@ impl Retirement {
             // SAFETY: the library has no users, and only this job closes it.
             unsafe { locals::destroy_remaining(image) };
         }
-        // The library's code has run on the workers too. They must end to destroy
-        // thread-bound locals. And one whose locals were just destroyed must not run the
-        // destructors that are left, since those may use them.
+        // The library's code has run on the workers too, so they may have its thread-locals. If
+        // those are thread-bound, the workers must end to destroy them. If they were just
+        // destroyed, the workers must not run the library's remaining destructors, which may use
+        // them. In both cases, new workers take over.
         if locals::threads_using(image) > 0 {
             workers::replace_threads();
         }
         if sys::is_exiting() || !locals::try_close(image) {
             return None;
         }
-        // Its addresses may be given to another library before `close` returns.
+        // The library leaves the table first, because its addresses may be given to another library
+        // before `close` returns.
         image::withdraw(image);
         // SAFETY: no user, hold, thread or destructor is left, and no hold can be taken.
         if let Err(reason) = unsafe { module.close(image) } {
@@ -243,7 +251,8 @@ impl Retirement {
         self.hazards.iter().chain(&seen).find(|it| self.may_still_run(it)).map(Hazard::to_string)
     }
 
-    /// Whether `hazard` lets the library's code run with no hold, so that even cleaning up is unsafe.
+    /// Whether `hazard` lets the library's code run without a hold. If so, even the `cleanup` hook
+    /// is unsafe to run.
     fn may_still_run(&self, hazard: &Hazard) -> bool {
         match hazard {
             Hazard::UntrackedThreads(_) => !self.image.options.joins_own_threads,

@@ -13,9 +13,10 @@ use crate::sys::PrivateCopy;
 
 /// A copy of a library's file that nothing else can change. None of its code has run.
 ///
-/// ```no_run
+/// ```
 /// use objsys_loader::{LoadOptions, Snapshot};
 ///
+/// # let _folder = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
 /// let snapshot = Snapshot::take("libgain.so", None)?;
 /// for hazard in snapshot.hazards() {
 ///     println!("note: {hazard}");
@@ -35,7 +36,18 @@ impl Snapshot {
     /// Copies and checks exactly the file at `path`. With `sha256`, the file must have that digest.
     ///
     /// # Errors
-    /// It refuses a file that cannot be read, is unfinished, or is no library for this machine.
+    /// If the file cannot be read, is unfinished, has the wrong digest, or is not a library for
+    /// this machine.
+    ///
+    /// ```
+    /// use objsys_loader::Snapshot;
+    ///
+    /// # let _folder = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
+    /// let digest = Snapshot::take("libgain.so", None)?.sha256();
+    /// assert!(Snapshot::take("libgain.so", Some(&digest)).is_ok());
+    /// assert!(Snapshot::take("libgain.so", Some(&[0; 32])).is_err());
+    /// # Ok::<(), objsys_loader::Error>(())
+    /// ```
     pub fn take(path: impl AsRef<Path>, sha256: Option<&[u8; 32]>) -> Result<Self, Error> {
         Self::checked(path.as_ref(), |snapshot| {
             if let Some(&expected) = sha256
@@ -47,7 +59,8 @@ impl Snapshot {
             }
             format::check_native(snapshot.bytes())?;
             snapshot.file().check_structure()?;
-            // A digest proves what the search for blanks can only infer.
+            // A matching digest proves that the file is complete, so there is no need to search it
+            // for blank parts.
             if sha256.is_some() { Ok(()) } else { snapshot.file().check_filled() }
         })
     }
@@ -56,14 +69,15 @@ impl Snapshot {
     /// ELF, PE and Mach-O files are told apart by their contents. [`load`](Self::load) still refuses
     /// one that is not for this machine.
     ///
-    /// ```no_run
-    /// let snapshot = objsys_loader::Snapshot::inspect("gain.dll")?;
+    /// ```
+    /// # let _folder = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
+    /// let snapshot = objsys_loader::Snapshot::inspect("libgain.so")?;
     /// println!("{:?}", snapshot.hazards());
     /// # Ok::<(), objsys_loader::Error>(())
     /// ```
     ///
     /// # Errors
-    /// It refuses a file that cannot be read, is unfinished, or is no library.
+    /// If the file cannot be read, is unfinished, or is not a library.
     pub fn inspect(path: impl AsRef<Path>) -> Result<Self, Error> {
         Self::checked(path.as_ref(), |snapshot| {
             let file = format::parse(snapshot.bytes())?;
@@ -98,8 +112,8 @@ impl Snapshot {
         self.copy.bytes()
     }
 
-    /// The contents of the section called `name`. In a Mach-O file that begins with the segment's
-    /// name, as `__TEXT,__text` does.
+    /// The contents of the section called `name`. In a Mach-O file, the name begins with the
+    /// segment's name, as in `__TEXT,__text`.
     pub fn section(&self, name: &str) -> Option<&[u8]> {
         self.file().section(name)
     }
@@ -109,7 +123,7 @@ impl Snapshot {
         hmac_sha256::Hash::hash(self.bytes())
     }
 
-    /// What the file tells about how the library will unload.
+    /// The features of the file that affect whether the library can be unloaded.
     pub fn hazards(&self) -> Vec<Hazard> {
         self.file().hazards()
     }

@@ -10,6 +10,18 @@ use crate::retire::{Outcome, Retirement};
 use crate::sys::{Module, locals};
 
 /// Something that keeps a retired library mapped.
+///
+/// ```
+/// use objsys_loader::{Holder, State};
+///
+/// # let _folder = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
+/// # let library = unsafe { objsys_loader::Library::open("libgain.so")? };
+/// library.keep_mapped("a callback still points into it");
+/// let state = library.close().wait(std::time::Duration::from_secs(60));
+/// let State::Retired(holders) = state else { unreachable!() };
+/// assert!(matches!(holders[..], [Holder::Permanent(_)]));
+/// # Ok::<(), objsys_loader::Error>(())
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Holder {
@@ -21,31 +33,41 @@ pub enum Holder {
     Threads(usize),
     /// This many threads have thread-locals that only they may destroy.
     ThreadLocals(usize),
-    /// A library that it links, with this file name, has this many threads running. They could run
-    /// its code.
+    /// A library that this one links has threads that could run this one's code. The fields are
+    /// that library's file name and the number of its threads.
     LinkedThreads(String, usize),
     /// The library stays mapped for good, for this reason.
     Permanent(String),
 }
 
 /// Where a library is in its life.
+///
+/// ```
+/// # let _folder = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
+/// # let library = unsafe { objsys_loader::Library::open("libgain.so")? };
+/// assert_eq!(library.status().state(), objsys_loader::State::InUse);
+/// # Ok::<(), objsys_loader::Error>(())
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum State {
-    /// A [`Library`](crate::Library) refers to it.
+    /// A [`Library`](crate::Library) still refers to the library.
     InUse,
-    /// None does, but it is still mapped. The list is empty while retirement is merely in progress.
+    /// No `Library` refers to the library, but it is still mapped. The list says why. It is empty
+    /// if retirement is making progress and waits for nothing.
     Retired(Vec<Holder>),
-    /// Its code and its statics are gone.
+    /// The library's code and statics are gone.
     Unmapped,
 }
 
-/// What an unmapped library's own code took and never gave back.
+/// The resources that an unmapped library's own code acquired and never released.
 ///
-/// What other libraries took for it is not counted, and that includes C++'s `new`. Everything is
-/// zero on processors other than x86-64 and aarch64, and in a process that may not generate code.
+/// Resources that other libraries acquired on its behalf are not counted. That includes memory from
+/// C++'s `new`. Every count is zero on processors other than x86-64 and aarch64, and in a process
+/// that is not allowed to generate code.
 ///
-/// ```no_run
+/// ```
+/// # let _folder = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
 /// # let library = unsafe { objsys_loader::Library::open("libgain.so")? };
 /// let status = library.close();
 /// status.wait(std::time::Duration::from_secs(5));
@@ -61,21 +83,23 @@ pub struct LeftBehind {
     pub descriptors: usize,
     /// The mappings that are still there.
     pub mappings: usize,
-    /// Their size in all. Not all of it need be in memory.
+    /// The total size of those mappings. Not all of it need be resident in memory.
     pub mapped_bytes: u64,
-    /// The bytes that it allocated, less those that it freed.
+    /// The bytes that the library allocated, minus those that it freed.
     pub heap_bytes: u64,
     /// Why these were not freed, although [that was asked for](crate::LoadOptions::free_leftovers).
     pub why_not_freed: Option<String>,
 }
 
-/// Observes a library without keeping it in use. Two are equal if they observe the same load.
+/// Observes a library without keeping it in use. Two statuses are equal if they observe the same
+/// load of a library.
 ///
-/// ```no_run
+/// ```
+/// # let _folder = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
 /// # let library = unsafe { objsys_loader::Library::open("libgain.so")? };
 /// let status = library.close();
 /// status.on_unmapped(|| println!("it is gone"));
-/// println!("{:?}", status.state());
+/// println!("{:?}", status.wait(std::time::Duration::from_secs(5)));
 /// # Ok::<(), objsys_loader::Error>(())
 /// ```
 #[derive(Clone)]
@@ -92,7 +116,7 @@ impl LibraryStatus {
     }
 
     /// Waits until the library is unmapped, or is known to stay mapped for good, or `timeout` has
-    /// passed. Returns its state then.
+    /// passed. Returns the library's state at that time.
     pub fn wait(&self, timeout: Duration) -> State {
         self.0.wait(timeout);
         self.state()
@@ -134,8 +158,9 @@ impl LibraryStatus {
         .collect()
     }
 
-    /// Calls `hook` once the library is unmapped: on a background thread, or here and now if it
-    /// already is. If it stays mapped for good, `hook` is never called.
+    /// Calls `hook` on a background thread once the library is unmapped. If it is already unmapped,
+    /// `hook` runs at once, on this thread. If the library stays mapped for good, `hook` is never
+    /// called.
     pub fn on_unmapped(&self, hook: impl FnOnce() + Send + 'static) {
         self.0.on_unmapped(Box::new(hook));
     }

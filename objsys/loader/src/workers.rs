@@ -1,11 +1,13 @@
 //! The threads that run destructors and close libraries, so that no caller has to.
 //!
-//! One thread works through the queue. While jobs wait, a second watches, and joins in when none
-//! has been started for a millisecond. So a burst of small jobs takes two threads, and a stuck job
-//! costs one thread and delays nothing else. Idle threads end.
+//! One thread works through the queue. While jobs are waiting, a second thread watches the queue,
+//! and takes a job itself if none has been started for a millisecond. So a burst of small jobs
+//! needs two threads, and a stuck job occupies one thread without delaying the others. Idle threads
+//! end.
 //!
-//! Run your own calls to a library's destructors here too. The thread-locals that they leave are
-//! then no obstacle, since these threads end whenever a retiring library needs that.
+//! Run your own calls to a library's destructors here too. Any thread-locals that those calls
+//! create then cannot keep the library mapped, because these threads end whenever a retiring
+//! library needs them to.
 //!
 //! ```
 //! let (done, result) = std::sync::mpsc::channel();
@@ -23,7 +25,7 @@ use crate::sys::{self, ForkLock, Global};
 
 const STUCK_AFTER: Duration = Duration::from_millis(1);
 const IDLE_LIFETIME: Duration = Duration::from_secs(2);
-/// The room for jobs that is kept after a burst.
+/// The capacity that the queue keeps after a burst.
 const IDLE_CAPACITY: usize = 256;
 const THREAD_LIMIT: usize = 256;
 
@@ -37,9 +39,9 @@ struct Pool {
     busy: usize,
     /// Threads waiting on `WORK`.
     asleep: usize,
-    /// One of those has been woken and has yet to run.
+    /// Whether a sleeping thread has been woken, and has not run yet.
     waking: bool,
-    /// How often the threads have been replaced. One that sees this change ends.
+    /// How often the threads have been replaced. A thread ends when it sees this number change.
     replacements: u64,
 }
 
@@ -73,13 +75,13 @@ pub fn run(job: impl FnOnce() + Send + 'static) {
     wake_or_spawn(pool);
 }
 
-/// Ends each present thread once it is out of its job, so that its thread-locals are destroyed.
+/// Makes each existing worker end after its current job, so that its thread-locals are destroyed.
 pub(crate) fn replace_threads() {
     Pool::lock().replacements += 1;
     WORK.notify_all();
 }
 
-/// Sees to it that, while jobs wait, a thread without one is awake.
+/// Makes sure that, while jobs are waiting, at least one idle thread is awake.
 fn wake_or_spawn(mut pool: MutexGuard<'static, Pool>) {
     if pool.jobs.is_empty() {
         return;
@@ -140,7 +142,8 @@ fn work() {
     wake_or_spawn(pool);
 }
 
-/// Runs `job` and survives its panic, which the panic hook has already reported.
+/// Runs `job`, and catches any panic in it. The panic hook has already reported the panic by then.
+#[doc(hidden)] // For objsys.
 pub fn contain(job: impl FnOnce()) {
     if let Err(payload) = panic::catch_unwind(AssertUnwindSafe(job))
         && let Err(second) = panic::catch_unwind(AssertUnwindSafe(|| drop(payload)))

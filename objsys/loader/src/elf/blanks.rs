@@ -1,8 +1,9 @@
-//! Finds the zeros that a writer has yet to replace.
+//! Finds the parts of a file that are still zero because the writer has not filled them in yet.
 //!
-//! Linkers and downloaders give a file its full size first and fill it in any order. Zeros in data
-//! look like data, but code and unwind tables never have many in a row, and linkers write the build
-//! ID last. The one exception is the padding of GNU ld's [stubs on aarch64](erratum_stubs).
+//! Linkers and downloaders give a file its full size first, and fill it in any order. Zeros in a
+//! data section prove nothing. But code and unwind tables never have many zeros in a row, and
+//! linkers write the build ID last. The one exception is the padding of GNU ld's [stubs on
+//! aarch64](erratum_stubs).
 
 use std::cell::LazyCell;
 use std::ops::Range;
@@ -18,8 +19,8 @@ const SECTOR: usize = 512;
 /// No code or table begins with this many zeros.
 const OPENING: usize = 8;
 
-/// None has this many bytes in a sector that is all zeros. Fewer may be the end of a last entry,
-/// with padding after it.
+/// A sector of zeros counts as blank only if at least this many of its bytes belong to the section.
+/// A smaller overlap may be the end of the section's last entry, followed by padding.
 const OVERLAP: usize = 32;
 
 pub(crate) fn check(file: &Elf) -> Result<(), Damage> {
@@ -77,12 +78,13 @@ fn is_filled(file: &Elf, data: &[u8]) -> bool {
 
 /// Where in `code` GNU ld has put its stubs for erratum 843419 of the Cortex-A53, in order.
 ///
-/// It pads each group of them with zeros to a multiple of 4 KiB, so that the code after it keeps its
-/// place within a page. A group begins with a branch to its end, and then a `nop`.
+/// GNU ld pads each group of stubs with zeros to a multiple of 4 KiB, so that the code after the
+/// group keeps its offset within a page. A group begins with a branch to its end, and then a `nop`.
 fn erratum_stubs(code: &[u8]) -> Vec<Range<usize>> {
     const BRANCH: u32 = 0x1400_0000;
     const NOP: [u8; 4] = 0xd503_201f_u32.to_le_bytes();
-    /// The bits of a branch that give a distance of whole pages, up to a MiB. It is counted in words.
+    /// The bits of a branch instruction that encode a distance of whole pages, up to 1 MiB. The
+    /// distance is counted in 4-byte words.
     const PAGES: u32 = 0xff << 10;
 
     let mut groups = Vec::<Range<usize>>::new();

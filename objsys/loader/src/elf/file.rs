@@ -148,7 +148,8 @@ impl<'a> Elf<'a> {
         self.tags.iter().filter(move |tag| tag.d_tag(NE) == kind)
     }
 
-    /// The value of a dynamic tag. As for the dynamic loader, the last one counts.
+    /// The value of a dynamic tag. If the tag occurs more than once, the last one counts, as it
+    /// does for the dynamic loader.
     pub(crate) fn value(&self, kind: DynamicTag) -> Option<u64> {
         self.tagged(kind).last().map(|tag| tag.d_val(NE))
     }
@@ -177,13 +178,13 @@ impl<'a> Elf<'a> {
         self.allocated().filter(move |section| section.sh_type(NE) == kind)
     }
 
-    /// A section's name, fit for a message.
+    /// A section's name, shortened and escaped for use in a message.
     pub(crate) fn name(&self, section: &Section) -> String {
         let name = self.sections.section_name(NE, section).unwrap_or_default();
         name[..name.len().min(64)].escape_ascii().to_string()
     }
 
-    /// Where in the file `part` is. It must be borrowed from this file.
+    /// The offset of `part` in the file. `part` must be borrowed from this file's bytes.
     pub(crate) fn offset_of<T: ?Sized>(&self, part: &T) -> u64 {
         (std::ptr::from_ref(part).addr() - self.bytes.as_ptr().addr()) as u64
     }

@@ -6,8 +6,9 @@ use object::read::elf::{FileHeader as _, ProgramHeader as _, SectionHeader as _}
 use super::{Elf, NE};
 use crate::hazard::Hazard;
 
-/// Functions that keep a pointer to the caller's code or data on the heap, where it cannot be seen.
-/// Some have a function that withdraws it. A library that imports that too is taken to call it.
+/// Functions that keep a pointer to the caller's code or data on the heap, where the search of
+/// static variables cannot find it. Some are paired with a function that withdraws the pointer. A
+/// library that imports that second function too is assumed to call it.
 const REGISTRATIONS: [(&str, Option<&str>); 25] = [
     ("on_exit", None),
     ("register_printf_function", None),

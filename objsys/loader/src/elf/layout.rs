@@ -1,4 +1,4 @@
-//! Checks that segments and sections lie within the file, and tell the same story.
+//! Checks that the segments and the sections lie within the file, and agree with each other.
 //!
 //! The dynamic loader reads only the segments. The sections describe the same bytes a second time,
 //! from the other end of the file, so damage to either shows as a disagreement.

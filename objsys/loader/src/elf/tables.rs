@@ -163,7 +163,7 @@ fn gnu_hash(table: &[u8], symbols: usize) -> Option<bool> {
         pod::slice_from_bytes::<Word>(rest, header.bucket_count.get(NE) as usize).ok()?;
     let chains = pod::slice_from_all_bytes::<Word>(rest).ok()?;
     let base = header.symbol_base.get(NE) as usize;
-    // A chain runs up to the next odd word.
+    // A chain ends at the next word whose lowest bit is set.
     let ends =
         chains.iter().take(symbols.saturating_sub(base)).rposition(|word| word.get(NE) & 1 == 1);
     let starts = base..base + ends.map_or(0, |last| last + 1);
@@ -263,7 +263,8 @@ fn relocations(file: &Elf) -> Result<(), Damage> {
             ensure!(((info >> 32) as usize) < file.symbols.len(), "a relocation names no symbol");
         }
         if file.value(elf::DT_RELA) == Some(section.sh_addr(NE)) {
-            // The dynamic loader asserts that this many are of the one relative kind.
+            // The dynamic loader asserts that the first `DT_RELACOUNT` entries are all relative
+            // relocations.
             let relative = entries.get(..file.value(elf::DT_RELACOUNT).unwrap_or(0) as usize);
             ensure!(
                 relative.is_some_and(|relative| relative.iter().all(|entry| {

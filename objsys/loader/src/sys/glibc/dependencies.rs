@@ -1,7 +1,7 @@
 //! Finds, checks and loads the libraries that a library links to.
 //!
-//! They load from their own files, and stay for good. Those in the library's own search path are
-//! called *bundled* here.
+//! Dependencies are loaded from their own files, and stay mapped for good. A dependency that is
+//! found in the library's own search path is called *bundled* here.
 
 use std::collections::BTreeMap;
 use std::ffi::{CStr, CString, OsStr};
@@ -27,7 +27,8 @@ const LIMIT: usize = 256;
 #[derive(Clone)]
 struct Build {
     path: PathBuf,
-    /// What `stat` said. While that stays the same, the file is not read again.
+    /// The file's inode, size and change time. While these stay the same, the file is not read
+    /// again.
     revision: Option<(u64, u64, i64, i64)>,
     contents: u64,
     needs: Option<Needs>,
@@ -68,7 +69,7 @@ impl Build {
 pub(super) struct Arriving(Vec<(CString, Build)>);
 
 impl Drop for Arriving {
-    /// Keeps the records of only those that were really loaded.
+    /// Keeps the records of the files that were really loaded, and removes the others.
     fn drop(&mut self) {
         for (name, build) in self.0.drain(..) {
             let loaded = Object::find(&name).map(|object| object.layout.name.clone());
@@ -92,9 +93,13 @@ fn as_path(name: &CStr) -> &Path {
     Path::new(OsStr::from_bytes(name.to_bytes()))
 }
 
-/// Refuses a bundled file that is cut short, as when a folder is still being copied. Also refuses
-/// one that the dynamic loader would pass over for another build that an earlier library brought.
-/// Anything else is for the dynamic loader to find and to judge.
+/// Checks the library's bundled dependencies, and refuses two kinds of file:
+///
+/// - A file that is truncated, as when its folder is still being copied.
+/// - A file that the dynamic loader would ignore, because an earlier library has already loaded a
+///   different build under the same name.
+///
+/// Finding and checking all other files is left to the dynamic loader.
 pub(super) fn check(needs: &Needs) -> Result<Arriving, ErrorKind> {
     let mut arriving = Arriving(Vec::new());
     let mut files: Vec<_> = bundled(needs, &[]).collect();
@@ -102,7 +107,8 @@ pub(super) fn check(needs: &Needs) -> Result<Arriving, ErrorKind> {
         let Some((name, path, inherited)) = files.get(next).cloned() else { break };
         let is_loaded = Object::find(&name).is_some();
         let known = Builds::lock().0.get(&name).cloned();
-        // The host or the system has a library of this name. It is used, as it is by `dlopen`.
+        // The host or the system has already loaded a library of this name. That library is used,
+        // as `dlopen` would use it.
         if is_loaded && known.is_none() {
             continue;
         }
@@ -140,7 +146,8 @@ fn bundled(
     needs: &Needs,
     inherited: &[PathBuf],
 ) -> impl Iterator<Item = (CString, PathBuf, Vec<PathBuf>)> {
-    // A `RUNPATH` is searched alone, and is not passed on. An `RPATH` adds to those of its users.
+    // A `RUNPATH` is searched alone, and dependencies do not inherit it. An `RPATH` is searched
+    // together with the inherited folders, and dependencies inherit both.
     let (folders, passed_on) = match needs.has_runpath {
         true => (needs.folders.clone(), inherited.to_vec()),
         false => ([&needs.folders, inherited].concat(), [&needs.folders, inherited].concat()),
@@ -155,22 +162,26 @@ fn bundled(
     })
 }
 
-/// Loads dependencies ahead of the library, where that finds the same files. One that is loaded
-/// along with it can bind to the library's copy of a shared symbol, and then keeps it mapped, as
-/// libstdc++ does.
+/// Loads the dependencies before the library itself, wherever that finds the same files.
+///
+/// A dependency that is loaded together with the library can bind to the library's copy of a symbol
+/// that both define. That keeps the library mapped for good. libstdc++ does this.
 ///
 /// # Safety
-/// Runs their constructors.
+/// This runs the dependencies' constructors.
 pub(super) unsafe fn preload(needs: &Needs) {
     let is_bundled = |name: &CStr| {
-        // A folder with a `$` left in it means something else to the dynamic loader.
+        // A folder that still contains a `$` has a variable that only the dynamic loader can
+        // expand, so assume that it has the file.
         let has_it = |folder: &PathBuf| {
             folder.as_os_str().as_bytes().contains(&b'$') || folder.join(as_path(name)).exists()
         };
         name.to_bytes().contains(&b'/') || needs.folders.iter().any(has_it)
     };
-    // A library of the system may need one that is bundled, or is in an `RPATH`. Loaded first, it
-    // would get the system's. libstdc++ needs only the C runtime, and is the one that matters most.
+    // A system library may itself need a library that is bundled, or that is in an `RPATH`. If the
+    // system library were loaded first, it would get the system's copy instead. So when anything is
+    // bundled, only the C runtime and libstdc++ are preloaded. libstdc++ matters most, and it needs
+    // only the C runtime.
     let has_rpath = !needs.has_runpath && !needs.folders.is_empty();
     let bundles = has_rpath || needs.names.iter().any(|name| is_bundled(name));
     if bundles
@@ -192,7 +203,7 @@ pub(super) unsafe fn preload(needs: &Needs) {
 /// Keeps the dependencies of a loaded library mapped, since their own destructors are not tracked.
 pub(super) fn keep_mapped(needs: &Needs) {
     for name in &needs.names {
-        // A handle that is never closed.
+        // This opens a handle that is never closed.
         dl::Handle::existing(name);
     }
 }

@@ -10,8 +10,8 @@ pub(crate) use crate::sys::unix::dl::Handle;
 use crate::sys::unix::dl::dlopen;
 
 impl Handle {
-    /// Takes another reference to a library, if it is loaded. If none has this name, the dynamic
-    /// loader opens and reads the file that the name leads to.
+    /// Takes another reference to a library, if it is loaded. If no loaded library has this name,
+    /// the dynamic loader still opens and reads the file of that name.
     pub(crate) fn existing(name: &CStr) -> Option<Self> {
         // SAFETY: `RTLD_NOLOAD` runs nothing.
         unsafe { dlopen(name, libc::RTLD_NOLOAD) }.ok()
@@ -36,21 +36,23 @@ impl Handle {
     }
 
     /// # Safety
-    /// Nothing may use this handle again, nor the library unless another handle keeps it.
+    /// Nothing may use this handle again. Nothing may use the library either, unless another handle
+    /// keeps it loaded.
     pub(crate) unsafe fn close(&self) {
         // SAFETY: the caller's promise.
         between_forks(|| unsafe { libc::dlclose(self.0.as_ptr()) });
     }
 }
 
-/// Offers the C maths library to everything loaded from now on, as a C program would.
+/// Makes the C maths library visible to every library that is loaded from now on, as it is in a
+/// typical C program.
 pub(crate) fn export_libm() -> bool {
     // SAFETY: libm is part of the C library.
     unsafe { dlopen(c"libm.so.6", libc::RTLD_GLOBAL) }.is_ok()
 }
 
-/// Whether the dynamic loader takes the value of an absolute symbol as it is. Before glibc 2.28
-/// it adds the load address.
+/// Whether the dynamic loader uses the value of an absolute symbol unchanged. Before glibc 2.28, it
+/// adds the load address.
 pub(crate) fn honours_absolute_symbols() -> bool {
     // SAFETY: the version is a static C string.
     let version = unsafe { CStr::from_ptr(libc::gnu_get_libc_version()) }.to_string_lossy();
@@ -95,8 +97,8 @@ impl Layout {
     }
 }
 
-/// Shows `visit` each loaded object, until it returns true. This opens no file, and works while
-/// another thread is running a library's constructors.
+/// Calls `visit` on each loaded object, until `visit` returns true. This opens no file, and works
+/// while another thread is running a library's constructors.
 fn any_object(mut visit: &mut dyn FnMut(&CStr, &libc::dl_phdr_info) -> bool) {
     type Visit<'a> = &'a mut dyn FnMut(&CStr, &libc::dl_phdr_info) -> bool;
 
@@ -118,7 +120,8 @@ fn any_object(mut visit: &mut dyn FnMut(&CStr, &libc::dl_phdr_info) -> bool) {
     between_forks(|| unsafe { libc::dl_iterate_phdr(Some(step), (&raw mut visit).cast()) });
 }
 
-/// The first answer from `examine`, for the objects whose names are `wanted`.
+/// Calls `examine` on each object whose name is `wanted`, and returns the first result that is
+/// `Some`.
 fn find_named<T>(
     wanted: impl Fn(&CStr) -> bool,
     mut examine: impl FnMut(Layout) -> Option<T>,

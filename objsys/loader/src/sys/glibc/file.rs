@@ -30,8 +30,9 @@ fn anonymous(label: &Path, size: u64) -> io::Result<File> {
         // SAFETY: `label` is a C string.
         check(unsafe { libc::memfd_create(label.as_ptr(), flags) })
     };
-    // The flag forbids `execve`, not executable mappings. `vm.memfd_noexec` can demand it, and
-    // kernels before 6.3 do not know it.
+    // `MFD_NOEXEC_SEAL` forbids `execve`, but allows executable mappings. The setting
+    // `vm.memfd_noexec` can require the flag, and kernels before 6.3 reject it, so both ways are
+    // tried.
     let descriptor = create(libc::MFD_NOEXEC_SEAL).or_else(|_| create(0))?;
     // SAFETY: the descriptor is new, so nothing else owns it.
     let file = unsafe { File::from_raw_fd(descriptor) };
@@ -44,8 +45,9 @@ fn add_seals(file: &File, seals: c_int) -> io::Result<()> {
     let add =
         |seals: c_int| check(unsafe { libc::fcntl(file.as_raw_fd(), libc::F_ADD_SEALS, seals) });
     match add(seals) {
-        // The kernel refuses `F_SEAL_WRITE` while it is using a page itself, as in reclaim. This
-        // file has no writable mapping, so the seal that does not look at its pages is as good.
+        // The kernel refuses `F_SEAL_WRITE` while it is using one of the pages itself, as during
+        // reclaim. `F_SEAL_FUTURE_WRITE` does not check the pages, and is just as good here,
+        // because this file has no writable mapping.
         Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
             add(seals & !libc::F_SEAL_WRITE | libc::F_SEAL_FUTURE_WRITE)
         }
@@ -77,7 +79,8 @@ impl PrivateCopy {
         let start = unsafe {
             libc::mmap(
                 ptr::null_mut(),
-                // A source that was emptied meanwhile is refused later, as changed.
+                // `mmap` refuses a length of zero. A source that was emptied during the copy is
+                // refused later, with `ErrorKind::Changed`.
                 len.max(1),
                 libc::PROT_READ,
                 libc::MAP_PRIVATE,

@@ -1,7 +1,9 @@
-//! What a loaded library gets in place of the C library's functions for threads and destructors.
+//! Replacements for the C library's functions for threads and destructors. A loaded library's
+//! imports are bound to these.
 //!
-//! Each finds the calling library from the addresses that it is given, and records what would
-//! outlive that library. A call that belongs to no loaded library passes through.
+//! Each replacement finds the calling library from the addresses in its arguments, and records
+//! anything that could outlive that library. A call that belongs to no loaded library goes straight
+//! to the C library.
 
 use std::ffi::{c_int, c_void};
 use std::sync::Arc;
@@ -33,9 +35,10 @@ pub(super) fn replacement(name: &str) -> Option<usize> {
     Some(function.expose_provenance())
 }
 
-/// The first library to contain one of `addresses`, or else the one that called the replacement
-/// which this is inlined into. That takes a stack walk, but `pthread_key_create(&local, free)`
-/// leaves no other trace.
+/// Finds the library that a call belongs to: the first one that contains one of `addresses`, or
+/// else the one that called the replacement. The second case needs a stack walk, which is why this
+/// is inlined. It is for calls such as `pthread_key_create(&local, free)`, whose arguments point
+/// into no library.
 #[inline(always)]
 pub(super) fn owner(addresses: [usize; 2]) -> Option<Arc<Image>> {
     match addresses.into_iter().find_map(module::find) {
@@ -146,7 +149,8 @@ pub(super) unsafe fn start_thread(
 }
 
 unsafe extern "C-unwind" fn run_thread(new: *mut c_void) -> *mut c_void {
-    // `pthread_exit` unwinds through the outer frame, so that one must have nothing to drop.
+    // `pthread_exit` unwinds through `run_thread`, whose frame must then have nothing to drop. So
+    // the values with destructors live only in this inner function.
     fn settle(new: NewThread) -> (Start, *mut c_void) {
         locals::drop_at_thread_exit(new.token);
         (new.start, new.argument)
@@ -172,7 +176,8 @@ struct ExitHandler {
     value: *mut c_void,
 }
 
-/// `exit` runs a library's handlers with no lock held, so left alone it would race with `dlclose`.
+/// Wraps a library's exit handler. `exit` runs handlers without taking any lock, so an unwrapped
+/// handler would race with `dlclose`.
 unsafe extern "C" fn at_exit(
     destructor: Destructor,
     value: *mut c_void,
@@ -198,6 +203,7 @@ unsafe extern "C" fn run_exit_handler(handler: *mut c_void) {
         unix::process::note_exit();
         mem::forget(hold);
     }
-    // SAFETY: the library asked for this call. It is held, or this thread has yet to unmap it.
+    // SAFETY: the library asked for this call. Either a hold keeps the library mapped, or this
+    // thread is closing it and has not unmapped it yet.
     unsafe { (handler.destructor)(handler.value) };
 }

@@ -1,8 +1,9 @@
-//! Whether the libraries that a library links to could still run its code, or read its data.
+//! Finds out whether a library's dependencies could still run its code, or read its data.
 //!
-//! They are loaded from their own files, so their imports cannot be rewritten beforehand. A few are
-//! rebound just after the load, which shows the threads that they start and the destructors that
-//! they register. When the library retires, their variables are searched for pointers into it.
+//! Dependencies are loaded from their own files, so their imports cannot be rewritten beforehand.
+//! Instead, a few of their imports are rebound just after the load, which reveals the threads that
+//! they start and the destructors that they register. When the library retires, the dependencies'
+//! static variables are searched for pointers into it.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::{CStr, CString, c_int, c_void};
@@ -19,7 +20,8 @@ use crate::elf;
 use crate::hazard::Hazard;
 use crate::image::Image;
 
-/// The parts of the C runtime. The replacements of their functions see what they keep.
+/// The libraries of the C runtime. They need no watching, because the replacements of their
+/// functions see every pointer that they keep.
 const C_RUNTIME: [&str; 9] = [
     "libc.so",
     "libm.so",
@@ -32,8 +34,8 @@ const C_RUNTIME: [&str; 9] = [
     "ld-linux",
 ];
 
-/// Libraries whose threads run a caller's code only during its call, or only through a function
-/// that is a [`Hazard`] by itself.
+/// Libraries whose threads are harmless. Those threads run a caller's code only while the caller's
+/// call lasts, or only through a function that is already reported as a [`Hazard`].
 const HARMLESS_THREADS: [&str; 7] = [
     "libstdc++.so",
     "libc++.so",
@@ -49,14 +51,15 @@ pub(super) fn is_c_runtime(name: &CStr) -> bool {
     C_RUNTIME.iter().any(|known| name.starts_with(known))
 }
 
-/// Whether the C runtime defines `name`, even if another library stands in for it.
+/// Whether the C runtime defines `name`, even if another library overrides that definition.
 pub(super) fn is_c_runtime_symbol(name: &str) -> bool {
     [c"libc.so.6", c"libm.so.6", c"libgcc_s.so.1", c"libpthread.so.0", c"libdl.so.2"]
         .iter()
         .any(|library| Object::find(library).is_some_and(|it| it.defines(name)))
 }
 
-/// The loaded libraries that `names` mean, and all that those need, but for the C runtime.
+/// The loaded libraries called `names`, and all their direct and indirect dependencies, except the
+/// C runtime.
 fn closure(names: &[CString]) -> Vec<Object> {
     let mut seen = BTreeSet::new();
     let (mut waiting, mut objects) = (names.to_vec(), Vec::<Object>::new());
@@ -77,15 +80,16 @@ fn closure(names: &[CString]) -> Vec<Object> {
 struct Watched {
     name: String,
     extent: Range<usize>,
-    /// The threads that it has started since, and that have not ended.
+    /// The number of running threads that the library has started since it was rebound.
     threads: usize,
-    /// The threads that appeared while it was being loaded. Its constructors may have started them.
+    /// The threads that appeared while the library was being loaded. Its constructors may have
+    /// started them.
     earlier_threads: NewThreads,
     /// The retired libraries that wait for `threads` to reach zero.
     waiting: Vec<Weak<Image>>,
 }
 
-/// By the address at which each begins.
+/// The watched libraries, by their start addresses.
 struct WatchList(BTreeMap<usize, Watched>);
 
 impl Global for WatchList {
@@ -95,7 +99,8 @@ impl Global for WatchList {
     }
 }
 
-/// Watches the libraries that have been loaded for `names` since `before`. They are never unloaded.
+/// Starts to watch those of `names` and their dependencies that have been loaded since `before`.
+/// Watched libraries are never unloaded.
 pub(super) fn watch(names: &[CString], before: &Before) {
     let is_new = |object: &Object| !before.objects.contains(&object.layout.name);
     for object in closure(names).into_iter().filter(is_new) {
@@ -119,7 +124,7 @@ pub(super) fn watch(names: &[CString], before: &Before) {
             };
             list.0.entry(extent.start).or_insert(watched);
         }
-        // Its addresses must stay its own.
+        // The handle is never closed, so no other library can get this one's addresses.
         mem::forget(object);
     }
 }
@@ -135,7 +140,8 @@ fn replacement(name: &str) -> Option<*const ()> {
     })
 }
 
-/// Counts one thread of the watched library that begins at this address, until it is dropped.
+/// Counts one thread of a watched library until it is dropped. The field is that library's start
+/// address.
 struct RunningThread(usize);
 
 impl Drop for RunningThread {
@@ -160,7 +166,8 @@ unsafe extern "C" fn create_thread(
         watched.threads += 1;
         Some(RunningThread(key))
     };
-    // A thread that begins in a loaded library is that library's own, whoever starts it.
+    // A thread whose first function is in a library that this crate loaded belongs to that library,
+    // whoever starts it.
     let running = match module::find(start as usize) {
         Some(_) => None,
         None => match count(start as usize) {
@@ -213,11 +220,13 @@ unsafe extern "C" fn create_key(key: *mut Key, run: Option<Destructor>) -> c_int
 pub(super) struct Linked(Vec<Object>);
 
 impl Linked {
-    /// Those that `image` needs by `names`, uses without naming them, or has opened itself.
+    /// The libraries that `image` lists as dependencies in `names`, that its imports are bound to,
+    /// or that it has opened with `dlopen`.
     pub(super) fn to(image: &Image, names: &[CString]) -> Self {
         let mut names = names.to_vec();
-        // The program has no name. A library that only stands in for a function of the C runtime, as
-        // an allocator or a sanitizer does, runs no more of the caller's code than that would.
+        // The main program, whose name is empty, is left out. So is a library that only overrides
+        // functions of the C runtime, as an allocator or a sanitizer does. It runs no more of the
+        // caller's code than the C runtime would.
         let is_allocation =
             |import: &str| ["_Znw", "_Zna", "_Zdl", "_Zda"].iter().any(|it| import.starts_with(it));
         let is_other = |name: &CStr, import: &str| {
@@ -248,7 +257,7 @@ impl Linked {
         self.0.iter().any(|object| object.imports().iter().any(|(import, _)| wanted(import)))
     }
 
-    /// The keys in the [`WatchList`] of those whose threads could run the library's code.
+    /// The [`WatchList`] keys of the linked libraries whose threads could run the library's code.
     pub(super) fn keys(&self) -> Vec<usize> {
         self.with_threads().map(|object| object.layout.extent().start).collect()
     }
@@ -258,7 +267,8 @@ impl Linked {
         self.0.iter().filter(move |object| !is_harmless(object.file_name()))
     }
 
-    /// A shared `std` keeps destructors, hooks and vtables of its callers in too many places.
+    /// Returns a reason to stay mapped if the library links Rust's `std` dynamically. A shared
+    /// `std` keeps its callers' destructors, hooks and vtables in too many places to track.
     pub(super) fn shared_std(&self) -> Option<String> {
         let name = self.0.iter().map(Object::file_name).find(|name| name.starts_with("libstd-"))?;
         Some(format!(
@@ -282,8 +292,9 @@ impl Linked {
         Some(format!("it uses {name}, whose threads cannot be tracked and may run its code"))
     }
 
-    /// The addresses in `extent` that they have been given, and keep in static variables. It is
-    /// empty if the dynamic loader has bound one of them to such an address, as that is for good.
+    /// The addresses in `extent` that the linked libraries keep in their static variables. The
+    /// result is empty if the dynamic loader itself has bound one of those variables to such an
+    /// address, because that pointer can never be withdrawn.
     pub(super) fn registered_pointers(&self, extent: &Range<usize>) -> Vec<usize> {
         let mut registered = Vec::new();
         for object in &self.0 {
@@ -308,8 +319,8 @@ impl Linked {
     }
 }
 
-/// The watched libraries among `keys` that have threads running, and how many each has. If there
-/// are any, `waiter` is woken when one of them has none left.
+/// The names of the watched libraries among `keys` that have threads running, each with its number
+/// of threads. `waiter` is woken when the last thread of one of those libraries ends.
 pub(super) fn running_threads(keys: &[usize], waiter: Option<&Arc<Image>>) -> Vec<(String, usize)> {
     let mut list = WatchList::lock();
     let busy = list.0.iter_mut().filter(|(key, it)| keys.contains(key) && it.threads > 0);

@@ -32,13 +32,13 @@ impl Drop for Object {
 }
 
 impl Object {
-    /// The object that `name` means, if it is loaded. This may search for a file, and read it.
+    /// The loaded object called `name`, if there is one. This may search for a file, and read it.
     pub(super) fn find(name: &CStr) -> Option<Self> {
         let handle = dl::Handle::existing(name)?;
         Some(Self { layout: handle.layout()?, handle })
     }
 
-    /// Whether it, or a library that it needs, defines `name`.
+    /// Whether the object, or one of its dependencies, defines `name`.
     pub(super) fn defines(&self, name: &str) -> bool {
         CString::new(name).is_ok_and(|name| self.handle.symbol(&name).is_some())
     }
@@ -62,7 +62,8 @@ impl Object {
         self.tags().filter(|tag| tag.d_tag(NE) == kind).last().map(|tag| tag.d_val(NE) as usize)
     }
 
-    /// Where a table is. glibc relocates these tags in place, unless they are read-only.
+    /// The address of the table that a tag points to. glibc relocates these tags in place unless
+    /// they are read-only, so the value may or may not include the load address.
     fn table<T>(&self, kind: elf::DynamicTag) -> Option<*const T> {
         let value = self.value(kind)?;
         let is_relocated = self.layout.extent().contains(&value);
@@ -103,7 +104,8 @@ impl Object {
         self.relocations().any(|it| it.r_offset(NE) == offset && it.r_info.get(NE) >> 32 != 0)
     }
 
-    /// Its imports, each with the address of a word that the dynamic loader has bound to it.
+    /// The object's imports. Each comes with the address of the word in which the dynamic loader
+    /// has stored the import's address.
     pub(super) fn imports(&self) -> Vec<(&str, usize)> {
         let Some(symbols) = self.table::<Symbol>(elf::DT_SYMTAB) else { return Vec::new() };
         let import = |relocation: &Relocation| {
@@ -120,8 +122,8 @@ impl Object {
         self.relocations().filter_map(import).collect()
     }
 
-    /// The names of the objects that its imports are bound to. `wanted` is given such a name, and
-    /// the import's.
+    /// The names of the objects that this object's imports are bound to. `wanted` filters them, and
+    /// is given the providing object's name and the import's name.
     pub(super) fn providers(&self, mut wanted: impl FnMut(&CStr, &str) -> bool) -> Vec<CString> {
         let is_pointer = |word: &usize| {
             word.is_multiple_of(size_of::<usize>()) && self.variables().any(|it| it.contains(word))
@@ -142,11 +144,12 @@ impl Object {
         found
     }
 
-    /// Writes `value` to a word among its variables, even one that was made read-only after the
-    /// load. Tells whether that worked.
+    /// Writes `value` to a word among the object's variables, even if the word was made read-only
+    /// after the load. Returns whether that worked.
     ///
     /// # Safety
-    /// The value must suit whatever reads the word. No other thread may be overwriting one.
+    /// The value must suit whatever reads the word. No other thread may be calling `overwrite` at
+    /// the same time.
     pub(super) unsafe fn overwrite(&self, word: usize, value: usize) -> bool {
         if !word.is_multiple_of(size_of::<usize>())
             || !self.variables().any(|it| it.contains(&word))
@@ -166,8 +169,8 @@ impl Object {
         if !protect(libc::PROT_READ | libc::PROT_WRITE) {
             return false;
         }
-        // SAFETY: the word is aligned and writable. A reader gets one value or the other, and
-        // needs to see nothing else with it.
+        // SAFETY: the word is aligned and writable. A reader gets either the old value or the new
+        // one, and no other data depends on which.
         unsafe { AtomicUsize::from_ptr(ptr::with_exposed_provenance_mut(word)) }
             .store(value, Relaxed);
         protect(libc::PROT_READ);
@@ -179,8 +182,8 @@ impl Object {
         segments.filter(|(_, flags)| flags & libc::PF_W != 0).map(|(range, _)| range)
     }
 
-    /// Runs the destructors of its statics, which closing it would run, and sees to it that they do
-    /// not run again. It does nothing if that cannot be arranged.
+    /// Runs the object's static destructors now, and keeps `dlclose` from running them again. Does
+    /// nothing if the second run cannot be prevented.
     ///
     /// # Safety
     /// It must be time to close the object, and no other thread may be doing so.
@@ -192,8 +195,9 @@ impl Object {
         let Some(list) = self.table::<unsafe extern "C" fn()>(elf::DT_FINI_ARRAY) else { return };
         let (count, word) =
             (size.d_val(NE) as usize / size_of::<usize>(), (&raw const size.d_val).addr());
-        // SAFETY: the dynamic loader reads the size only when it comes to run the list, and this
-        // runs the list as it would. The compiler's own entry runs the handlers from `atexit`.
+        // SAFETY: the dynamic loader reads the size only when it is about to run the list, and this
+        // code runs the list in the same way. One entry, which the compiler adds, runs the object's
+        // `atexit` handlers.
         unsafe {
             if self.overwrite(word, 0) {
                 between_forks(|| {

@@ -1,8 +1,9 @@
 //! The table of destructors that libraries have registered for the end of a thread.
 //!
-//! The C library never learns of them. Each is run once, by whoever takes it from the table: its
-//! own thread as that ends, under a hold, or else a worker when the library retires. The value
-//! may lie in the thread's own storage, so a thread cannot end while a worker has borrowed it.
+//! These destructors are never passed on to the C library. Each one is run once, by the thread that
+//! removes it from the table. That is either its own thread, which takes a hold and runs it as it
+//! ends, or a worker, when the library retires. The value to destroy may lie in its thread's own
+//! storage, so a thread cannot end while a worker is destroying one of its values.
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
@@ -14,7 +15,8 @@ use super::fork::{ForkLock, Global};
 use super::thread::{self, Destructor, Key};
 use crate::image::{HoldKind, Image};
 
-/// How often a key's destructor may set it again: `PTHREAD_DESTRUCTOR_ITERATIONS`.
+/// How often a key's destructor is run if it keeps setting the key again. This is
+/// `PTHREAD_DESTRUCTOR_ITERATIONS`.
 const KEY_ROUNDS: usize = 4;
 
 /// A thread's destructors run in two phases, as in the C library.
@@ -66,16 +68,18 @@ struct Record {
     locals: Vec<Local>,
     /// Holds and the like, which are dropped when the thread ends.
     tokens: Vec<Box<dyn Send>>,
-    /// The thread is running its own destructors, so the workers keep away.
+    /// The thread is running its own destructors, so the workers must not take any.
     ending: bool,
-    /// The number of workers that are running its destructors.
+    /// The number of workers that are running this thread's destructors. Such a worker is said to
+    /// *borrow* the record.
     borrowers: usize,
 }
 
 struct Destructors {
     threads: BTreeMap<u64, Record>,
     last_thread: u64,
-    /// The keys that libraries have created. To the C library they have no destructor.
+    /// The keys that libraries have created, with their destructors. The C library is told that
+    /// these keys have no destructor.
     keys: BTreeMap<Key, (Arc<Image>, Option<Destructor>)>,
     /// The host's own key, whose destructor is `end_of_thread`.
     end_key: Option<Key>,
@@ -114,8 +118,8 @@ impl Global for Destructors {
 }
 
 impl Destructors {
-    /// This thread's record, with `end_of_thread` armed to remove it. `None` if that cannot be done,
-    /// in which case the caller leaks what it had to record.
+    /// Returns this thread's record, and makes sure that `end_of_thread` will remove it. Returns
+    /// `None` if that cannot be arranged, and the caller then leaks what it wanted to record.
     fn own_record(&mut self) -> Option<&mut Record> {
         if !self.threads.contains_key(&THIS.get()) {
             // SAFETY: the key is live, and its destructor ignores the value.
@@ -156,7 +160,8 @@ impl Destructors {
     }
 }
 
-/// Makes the table ready, before any library can need it. False if the process is out of keys.
+/// Prepares the table, before any library can need it. Returns `false` if the process is out of
+/// keys.
 pub(super) fn prepare() -> bool {
     let mut table = Destructors::lock();
     let mut key = 0;
@@ -170,8 +175,9 @@ pub(super) fn prepare() -> bool {
 
 /// Records the destructor of one of this thread's `thread_local` variables.
 pub(super) fn add_variable(image: Arc<Image>, destructor: Destructor, value: *mut c_void) {
-    // Outside the lock, since the first use takes the dynamic loader's. If it is too late for
-    // that, `end_of_thread` will run the destructor.
+    // This comes before the lock is taken, because the first use of `VARIABLES` takes the dynamic
+    // loader's lock. If the thread is too far into its exit to use `VARIABLES`, `end_of_thread`
+    // runs the destructor instead.
     let _ = VARIABLES.try_with(|_| {});
     let mut table = Destructors::lock();
     if !image.is_closed()
@@ -212,8 +218,9 @@ pub(super) fn remove_key(key: Key) {
     }
 }
 
-/// Deletes the keys that an unmapped library left behind. Not sooner, since its last destructors
-/// may delete them too, and by then the numbers could be someone else's.
+/// Deletes the keys that an unmapped library left behind. This must not happen sooner: the
+/// library's last destructors may delete the same keys, whose numbers could by then belong to other
+/// code.
 pub(super) fn delete_keys(image: &Arc<Image>) {
     let mut table = Destructors::lock();
     for (key, _) in table.keys.extract_if(.., |_, (owner, _)| Arc::ptr_eq(owner, image)) {
@@ -235,15 +242,16 @@ pub(crate) fn threads_using(image: &Arc<Image>) -> usize {
     Destructors::lock().threads_using(image).count()
 }
 
-/// Closes `image` to holds, provided that it has none and no destructor is left in it. The lock
-/// makes those one step: an ending thread trades a destructor for a hold under it.
+/// Closes `image` to new holds, if it has no holds and no destructors left. Both are tested under
+/// the table's lock, because an ending thread removes a destructor and takes a hold under that same
+/// lock.
 pub(crate) fn try_close(image: &Arc<Image>) -> bool {
     let table = Destructors::lock();
     table.threads_using(image).next().is_none() && image.try_close()
 }
 
-/// Runs the destructors left in `image`, until there are none or the library is held again. Those
-/// of a thread that is ending are left to that thread.
+/// Runs the destructors that `image` has left, until there are none or the library has a hold
+/// again. A thread that is ending runs its own destructors, so those are skipped.
 ///
 /// # Safety
 /// The library must be retired, and stay mapped throughout.
@@ -278,7 +286,8 @@ pub(crate) unsafe fn destroy_remaining(image: &Arc<Image>) {
     }
 }
 
-/// A destructor that uses another thread-local gets this thread's, so in each phase these go last.
+/// Chooses the thread and the phase whose destructors run next. In each phase the calling thread
+/// goes last, because a destructor that uses another thread-local gets the calling thread's copy.
 fn next_to_destroy(table: &Destructors, image: &Arc<Image>) -> Option<(u64, Phase)> {
     [Phase::Variables, Phase::Keys].into_iter().find_map(|phase| {
         let is_due = |record: &Record| {
@@ -293,7 +302,8 @@ fn next_to_destroy(table: &Destructors, image: &Arc<Image>) -> Option<(u64, Phas
     })
 }
 
-/// Claims this thread's record from the workers, for good.
+/// Marks this thread as ending, so that no worker takes its destructors from now on. Then waits for
+/// the workers that are already running one.
 fn begin_ending() -> MutexGuard<'static, Destructors> {
     ENDING.set(true);
     let is_borrowed = |table: &mut Destructors| {
@@ -303,13 +313,15 @@ fn begin_ending() -> MutexGuard<'static, Destructors> {
         })
     };
     let mut table = Destructors::lock();
-    // A worker gets here with a record borrowed if a destructor called `exit`. It will never return
-    // to that destructor, and the record's thread, which may be this one, must be free to end.
+    // A worker gets here with a borrowed record if a destructor called `exit`. The worker will
+    // never return to that destructor, so it gives the record back. Otherwise the record's thread,
+    // which may be this one, could never end.
     table.give_back();
     RETURNED.wait_while(table, is_borrowed).unwrap_or_else(PoisonError::into_inner)
 }
 
-/// Takes one of this ending thread's destructors, and runs it if `run`. False if none was `wanted`.
+/// Removes one of this ending thread's destructors from the table, and runs it if `run` is true.
+/// Returns `false` if no destructor was `wanted`.
 fn finish_one(wanted: impl FnMut(&Local) -> bool, run: bool) -> bool {
     let mut table = begin_ending();
     let Some(local) = table.take(THIS.get(), wanted) else {
@@ -328,7 +340,8 @@ fn finish_variables() {
     while finish_one(|local| local.is_in(Phase::Variables), true) {}
 }
 
-/// Runs libraries' variables in their usual turn: among the host's, and also in `exit`.
+/// Dropping this runs the destructors of libraries' `thread_local` variables at the usual time:
+/// among the host's own, and also in `exit`.
 struct EndOfVariables;
 
 impl Drop for EndOfVariables {
@@ -351,6 +364,7 @@ extern "C" fn end_of_thread(_: *mut c_void) {
     }
     while finish_one(|_| true, false) {}
     let record = Destructors::lock().threads.remove(&THIS.get());
-    // Releasing a hold may start a worker, so the lock goes first.
+    // Releasing a hold may start a worker, so the record is dropped only after the lock has been
+    // released.
     drop(record);
 }

@@ -30,21 +30,22 @@ use crate::status::{Holder, LeftBehind};
 /// What is recorded of one library.
 #[derive(Default)]
 pub(crate) struct Tracking {
-    /// Its name to the dynamic loader.
+    /// The name under which the dynamic loader knows the library.
     pub(super) name: CString,
     /// The absolute path of the file that it was copied from.
     pub(super) original: CString,
-    /// A signal for which another library replaced its handler.
+    /// A signal whose handler was the library's, until another library replaced it.
     pub(super) lost_signal: OnceLock<c_int>,
-    /// How other code came to keep a pointer into it for good.
+    /// Set if other code keeps a pointer into the library for good. It says how that happened.
     pub(super) retained: OnceLock<String>,
-    /// A function through which it has had the C library start threads.
+    /// A function through which the library has made the C library start threads.
     pub(super) untracked_threads: OnceLock<&'static str>,
-    /// Set if it has given a thread a stack for signals, which may be in its heap.
+    /// Set if the library has given a thread a signal stack, which may be in the library's heap.
     pub(super) set_signal_stack: OnceLock<()>,
-    /// Set if it has taken a handle to itself, which keeps `dlclose` from destroying its statics.
+    /// Set if the library has opened a handle to itself. That handle keeps `dlclose` from
+    /// destroying its statics.
     pub(super) opened_itself: OnceLock<()>,
-    /// Whether it can put a pointer of its own in the environment.
+    /// Whether the library can put a pointer to its own memory in the environment.
     pub(super) can_set_environment: bool,
 }
 
@@ -64,12 +65,12 @@ impl Tracking {
 pub(crate) struct Resources {
     source: Source,
     lease: Option<Lease>,
-    /// Why what it leaves cannot be freed, although it has asked for that.
+    /// Why the library's leftovers cannot be freed, although `free_leftovers` is set.
     obstacle: Option<String>,
 }
 
 impl Resources {
-    /// Returns what the library has left behind, after freeing what it asked to have freed.
+    /// Frees the library's leftovers if `free_leftovers` is set, and returns what remains.
     ///
     /// # Safety
     /// The library of `image` must be unmapped.
@@ -95,8 +96,8 @@ pub(crate) struct Prepared {
 }
 
 impl Prepared {
-    /// Prepares a checked copy of the file at the absolute path `original`. With `named`, which is
-    /// an empty file and its path, the library will be loaded from there.
+    /// Prepares a checked copy of the file at the absolute path `original`. If `named` is given, it
+    /// is an empty file and its path. The copy is then written to that file, and loaded from it.
     pub(crate) fn new(
         mut copy: PrivateCopy,
         original: &Path,
@@ -161,7 +162,7 @@ impl Prepared {
         if opened.is_ok() {
             dependencies::keep_mapped(&needs);
         }
-        // Even after a failure, since those that were loaded ahead stay.
+        // This is needed even if the load failed, because the preloaded dependencies stay loaded.
         before.iter().for_each(|before| linked::watch(&needs.names, before));
 
         let handle =
@@ -195,10 +196,11 @@ fn explain(message: &str, name: &CStr, path: &Path) -> String {
 pub(crate) struct Module {
     handle: dl::Handle,
     needs: Vec<CString>,
-    /// The pointers into it that its constructors gave to linked libraries. Its static destructors
-    /// are likely to withdraw those.
+    /// The pointers into the library that its constructors gave to linked libraries. Its static
+    /// destructors are likely to withdraw those pointers.
     registered: Vec<usize>,
-    /// The linked libraries whose threads it waits for. It is set once it has cleaned up.
+    /// The linked libraries whose threads this library waits for. It is set after the `cleanup`
+    /// hook has run.
     linked: OnceLock<Vec<usize>>,
 }
 
@@ -207,8 +209,9 @@ impl Module {
         self.handle.symbol(name)
     }
 
-    /// Whether a library that has cleaned up can be closed now. If not yet, `image` will be woken.
-    /// An error says why it never can.
+    /// Returns whether the library, whose `cleanup` hook has run, can be closed now. After
+    /// `Ok(false)`, `image` is woken when it is worth asking again. An error says why the library
+    /// can never be closed.
     pub(crate) fn is_ready_to_close(
         &self,
         image: &Arc<Image>,
@@ -251,8 +254,10 @@ impl Module {
             .collect()
     }
 
-    /// If what its constructors registered is still there, runs its static destructors ahead of
-    /// `dlclose`, which would be too late to keep it mapped. An error names a pointer that is left.
+    /// If linked libraries still have pointers that this library's constructors gave them, runs the
+    /// static destructors now, so that they can withdraw those pointers. Inside `dlclose` it would
+    /// be too late to keep the library mapped if a pointer remained. An error names a library that
+    /// still has a pointer.
     ///
     /// # Safety
     /// As for [`close`](Self::close).
@@ -282,8 +287,9 @@ impl Module {
         CLOSING.set(ptr::null());
         closed?;
 
-        // The first test opens no file: the name may lead to a pipe by now, above all in a forked
-        // child. The new handle is never closed, so the library's addresses stay its own.
+        // `dl::extent` is asked first because it opens no file. By now the name may refer to a
+        // pipe, especially in a forked child, and opening that could block. The new handle is never
+        // closed, so no other library can get this one's addresses.
         let name = &image.tracking.name;
         if dl::extent(name).is_some() && dl::Handle::existing(name).is_some() {
             return Err(
@@ -298,8 +304,8 @@ impl Module {
 }
 
 thread_local! {
-    /// The library that this thread is closing. It has left the table by then, since its addresses
-    /// may be given to another before `dlclose` returns.
+    /// The library that this thread is closing. The library has already left the table of images,
+    /// because its addresses may be given to another library before `dlclose` returns.
     static CLOSING: Cell<*const Arc<Image>> = const { Cell::new(ptr::null()) };
 }
 

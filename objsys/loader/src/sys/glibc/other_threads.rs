@@ -34,14 +34,16 @@ pub(super) struct NewThreads {
 }
 
 impl NewThreads {
-    /// Whether one that the loaded libraries may have started is still running, apart from this one.
+    /// Whether any thread that the loaded libraries may have started is still running, apart from
+    /// the calling thread.
     pub(super) fn may_be_running(&self) -> bool {
         let is_unrelated = |number| {
             let object = first_function(number).and_then(dl::name_at);
             object.is_some_and(|name| self.earlier_objects.contains(&name))
         };
         let is_running = |number| threads().is_none_or(|all| all.contains(&number));
-        // In this order, one that ends in the meantime is not mistaken for a library's.
+        // `is_running` is tested last, so that a thread which ends during these tests is not
+        // mistaken for a library's thread.
         self.numbers
             .iter()
             .any(|&it| Some(it) != own_number() && !is_unrelated(it) && is_running(it))
@@ -64,8 +66,9 @@ fn own_number() -> Option<u32> {
 
 /// The address of the function that a thread was started with, if that can be found out.
 ///
-/// glibc keeps it in its record of the thread, and since version 2.34 it tells debuggers where. The
-/// record also has the head of the thread's list of robust mutexes, whose address the kernel knows.
+/// glibc keeps that address in its record of the thread, and since version 2.34 it exports the
+/// field's offset for debuggers. The record itself is found through the head of the thread's list
+/// of robust mutexes, which is part of the record, and whose address the kernel can report.
 fn first_function(thread: u32) -> Option<usize> {
     let head = |thread: u32| {
         let (mut head, mut size) = (0_usize, 0_usize);
@@ -78,8 +81,9 @@ fn first_function(thread: u32) -> Option<usize> {
     // SAFETY: neither call has preconditions.
     let (own_id, own_record) =
         unsafe { (libc::syscall(libc::SYS_gettid), libc::pthread_self() as usize) };
-    // /proc may number threads for another namespace. A sanitizer or a profiler that wraps
-    // `pthread_create` starts every thread with a function of its own.
+    // Give up in two cases. /proc may belong to another PID namespace, and so have other thread
+    // numbers. And a sanitizer or a profiler that wraps `pthread_create` starts every thread with a
+    // function of its own.
     if i64::from(own_number()?) != own_id
         || !linked::is_c_runtime(&dl::provider(c"pthread_create")?)
     {
@@ -94,7 +98,7 @@ fn first_function(thread: u32) -> Option<usize> {
             .then_some(word[0])
     };
     let function = field(c"_thread_db_pthread_start_routine")?;
-    // The thread's number shows that this really is its record.
+    // Check the thread id in the record, to be sure that this really is the thread's record.
     field(c"_thread_db_pthread_tid")?
         .to_ne_bytes()
         .starts_with(&thread.to_ne_bytes())

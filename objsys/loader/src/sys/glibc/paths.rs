@@ -43,7 +43,7 @@ unsafe extern "C" fn dladdr1(
     found
 }
 
-/// The names that each library has given to `dlopen`, by the library's own name.
+/// Pairs of a library's own name and a name that it has passed to `dlopen`.
 struct Opened(BTreeSet<(CString, CString)>);
 
 impl Global for Opened {

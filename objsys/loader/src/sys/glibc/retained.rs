@@ -1,7 +1,8 @@
-//! What a loaded library gets in place of the C library's functions that keep a pointer.
+//! Replacements for the C library's functions that keep a pointer after they return.
 //!
-//! If the pointer leads into the library, the C library is given a copy where that means the same.
-//! Otherwise the library stays mapped, and the reason names the function.
+//! If the pointer points into the calling library, the C library is given a copy of the data,
+//! provided that a copy behaves the same. Otherwise the library stays mapped, and the reason names
+//! the function.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::{CStr, CString, c_char, c_int, c_uint, c_void};
@@ -82,8 +83,8 @@ fn keep_mapped(address: usize, function: &str) {
     }
 }
 
-/// A constant is copied. A variable is not, since later writes to it must change the environment.
-/// [`reason_to_stay`] sees whether that is still in use.
+/// A read-only string is copied. A writable one is not, because later writes to it must change the
+/// environment. [`reason_to_stay`] checks whether such a string is still in the environment.
 unsafe extern "C" fn putenv(entry: *mut c_char) -> c_int {
     if module::find(entry.addr()).is_some() && dl::is_read_only(entry.addr()) {
         // SAFETY: the caller passes a C string.
@@ -111,7 +112,7 @@ unsafe extern "C" fn openlog(mut name: *const c_char, options: c_int, facility: 
     unsafe { libc::openlog(name, options, facility) }
 }
 
-/// The stream allocates its own buffer in place of one in a library.
+/// If the buffer lies in a library, it is ignored, and the stream allocates its own.
 unsafe extern "C" fn setvbuf(
     stream: *mut FILE,
     buffer: *mut c_char,
@@ -172,7 +173,7 @@ unsafe extern "C" fn open_wmemstream(text: *mut *mut libc::wchar_t, size: *mut u
     note_stream(stream, &[text.addr(), size.addr()], "open_wmemstream")
 }
 
-/// It is a cancellation point, so it may unwind.
+/// `fclose` is a cancellation point, so it may unwind.
 unsafe extern "C-unwind" fn fclose(stream: *mut FILE) -> c_int {
     unsafe extern "C-unwind" {
         #[link_name = "fclose"]
@@ -183,7 +184,8 @@ unsafe extern "C-unwind" fn fclose(stream: *mut FILE) -> c_int {
         Retained::lock().streams.remove(&stream);
     }
 
-    // First, since the address may be another stream's as soon as this one is closed.
+    // The stream is forgotten first, because another stream may get its address as soon as it is
+    // closed.
     forget(stream.addr());
     // SAFETY: the caller's own argument.
     unsafe { original(stream) }
@@ -215,7 +217,8 @@ unsafe extern "C" fn sigaltstack(new: *const libc::stack_t, old: *mut libc::stac
     unsafe { libc::sigaltstack(new, old) }
 }
 
-/// A thread still uses its stack after it has released its hold.
+/// A stack inside a library keeps the library mapped, because a thread still uses its stack after
+/// it has released its hold.
 unsafe extern "C" fn set_thread_stack(
     attributes: *mut libc::pthread_attr_t,
     stack: *mut c_void,

@@ -1,4 +1,5 @@
-//! The changes that make a snapshot behave as the original would, and unload when it would not.
+//! Edits to the private copy. They make the copy behave as the original file would, and let it
+//! unload in cases where the original would stay mapped.
 
 use std::io;
 use std::path::Path;
@@ -22,7 +23,7 @@ impl Rewrite {
     pub(crate) const GROWTH_LIMIT: u64 = 2 * PAGE + SEARCH_PATH_LIMIT as u64;
 
     /// Plans the rewrite of a checked file whose original is in the folder `origin`. `replacement`
-    /// gives the address to bind an import to, if not its usual one.
+    /// returns the address to bind an import to, or `None` to leave the import alone.
     pub(crate) fn plan(
         file: &Elf,
         origin: &Path,
@@ -46,9 +47,10 @@ impl Rewrite {
         self.0.push((file.offset_of(record), pod::bytes_of(&changed).to_vec()));
     }
 
-    /// The dynamic loader binds a hidden symbol to its own value with no look-up (`resolve_map` in
-    /// glibc's `dl-reloc.c`), and adds nothing to an absolute one (`SYMBOL_ADDRESS`). So the
-    /// replacement is in place before the first constructor runs.
+    /// Turns each replaced import into a hidden, absolute symbol whose value is the replacement's
+    /// address. The dynamic loader binds a hidden symbol to its own value with no look-up
+    /// (`resolve_map` in glibc's `dl-reloc.c`), and adds nothing to an absolute one
+    /// (`SYMBOL_ADDRESS`). So the replacement is in place before the first constructor runs.
     fn redirect_imports(&mut self, file: &Elf, replacement: impl Fn(&str) -> Option<usize>) {
         for (name, symbol) in file.imports() {
             let Some(address) = replacement(name) else {
@@ -63,8 +65,9 @@ impl Rewrite {
         }
     }
 
-    /// The first library to define a unique symbol is never unmapped, and every later version uses
-    /// its copy. Weak is what the compiler emits with `-fno-gnu-unique`.
+    /// Makes unique symbols weak, as the compiler does with `-fno-gnu-unique`. Otherwise the first
+    /// library to define a unique symbol would never be unmapped, and every later version would use
+    /// that library's copy.
     fn unshare_unique_symbols(&mut self, file: &Elf) {
         for symbol in file.unique_symbols() {
             self.edit(file, symbol, |symbol| {
@@ -73,22 +76,25 @@ impl Rewrite {
         }
     }
 
-    /// Otherwise whoever next asks for that name gets this version, and pins it.
+    /// Removes the library's soname. Otherwise the next library that needs that name would get this
+    /// version, and keep it mapped.
     fn drop_soname(&mut self, file: &Elf) {
         for tag in file.tagged(elf::DT_SONAME) {
-            // The dynamic loader has no use for a checksum.
+            // The tag becomes `DT_CHECKSUM`, which the dynamic loader ignores.
             self.edit(file, tag, |tag| tag.d_tag.set(NE, elf::DT_CHECKSUM));
         }
     }
 
-    /// `$ORIGIN` would mean the snapshot's folder, in /proc. The expanded strings need more room
-    /// than they had, so they go in a new segment at the end, with the longer segment table.
+    /// Replaces `$ORIGIN` with the original file's folder, since it would otherwise mean the copy's
+    /// folder in /proc. The expanded strings are longer, so they go in a new segment at the end of
+    /// the file. That segment also has the new segment table, which is one entry longer.
     fn expand_origin(&mut self, file: &Elf, origin: &Path) -> Result<(), ErrorKind> {
         let end = file.loads().last().map_or(0, |load| load.p_vaddr(NE) + load.p_memsz(NE));
         let address = end.next_multiple_of(PAGE);
         let offset = (file.bytes.len() as u64).next_multiple_of(PAGE);
         let table_size = ((file.segments.len() + 1) * size_of::<Segment>()) as u64;
-        // A tag's string is at any distance from the string table, not only within it.
+        // A tag gives its string as an offset from the string table, and the dynamic loader accepts
+        // offsets past the table's end.
         let distance = address + table_size - file.value(elf::DT_STRTAB).unwrap_or(0);
 
         let mut strings = Vec::new();

@@ -1,7 +1,8 @@
-//! What a loaded library gets in place of the C library's functions that install signal handlers.
+//! Replacements for the C library's functions that install signal handlers.
 //!
-//! Whoever installs a handler often saves the one before, to call it or to put it back. When that
-//! is an earlier version's, the kernel no longer lists it, but it can still run.
+//! Code that installs a handler often saves the previous handler, to call it or to restore it
+//! later. If the previous handler belongs to an earlier version of a library, the kernel no longer
+//! lists it, but it can still run.
 
 use std::ffi::c_int;
 use std::sync::Arc;
@@ -41,8 +42,9 @@ unsafe extern "C" fn set_action(signal: c_int, new: *const Action, old: *mut Act
     unsafe { process::sigaction(signal, new, old) }
 }
 
-/// Marks the library that handles `signal`, if `new` is another library's. The usual calls in a
-/// signal handler or a forked child, which reset the signal or arm it again, look nothing up.
+/// If `new` replaces a handler of another library, records that on the other library. The calls
+/// that are usual in a signal handler or a forked child, which reset the signal or install the same
+/// handler again, return before any library is looked up.
 fn note_takeover(signal: c_int, new: Handler) {
     if process::is_function(new)
         && let Some(old) = process::handler_of(signal).filter(|&old| old != new)
@@ -55,7 +57,8 @@ fn note_takeover(signal: c_int, new: Handler) {
 
 /// Why a signal could still run the code of `image`, if one could.
 pub(super) fn reason_to_stay(image: &Image) -> Option<String> {
-    // A takeover marks the library before it installs, so in this order one of the two shows.
+    // `note_takeover` marks the library before the new handler is installed. So by checking the
+    // installed handlers first and the mark second, this cannot miss both.
     if let Some(signal) = process::signal_handled_in(&image.extent()?) {
         return Some(format!("it left a handler installed for signal {signal}"));
     }

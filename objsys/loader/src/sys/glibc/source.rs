@@ -13,8 +13,8 @@ use std::path::Path;
 use super::dl;
 use super::fork::{ForkLock, Global};
 
-/// The names that are in use, or about to be. The dynamic loader would answer a second load of one
-/// with the first library.
+/// The names that are in use, or about to be. If a name were used twice, the dynamic loader would
+/// return the first library instead of loading the second.
 struct Names(BTreeSet<CString>);
 
 impl Global for Names {
@@ -36,13 +36,15 @@ fn inode(metadata: io::Result<fs::Metadata>) -> io::Result<(u64, u64)> {
 }
 
 impl Source {
-    /// `path` is where `file` is. A file in memory has none, and gets one in /proc.
+    /// `path` is the path of `file`. A file that lives only in memory has no path, and gets one in
+    /// /proc.
     pub(super) fn new(file: File, path: Option<&Path>) -> io::Result<Self> {
         let own = inode(file.metadata())?;
         let path = path.map_or_else(|| path_in_proc(&file, own), |path| Ok(path.to_owned()))?;
         let (folder, last) = (path.parent().unwrap_or(&path), path.file_name().unwrap_or_default());
-        // A descriptor's number comes round again early if the host closes descriptors that it does
-        // not own. Each extra `./` gives the same file another name.
+        // If the host closes descriptors that it does not own, a descriptor's number, and so this
+        // name, can be reused while its library is still loaded. Each extra `./` gives the same
+        // file another name.
         let mut folder = folder.to_owned();
         loop {
             let name = CString::new(folder.join(last).as_os_str().as_bytes())?;
@@ -54,8 +56,9 @@ impl Source {
     }
 }
 
-/// The path has the process's number in place of `self`, so that a debugger can follow it. The
-/// process lists no descriptors once its main thread has exited, and then this thread's are used.
+/// The path of `file` in /proc. It contains the process id rather than `self`, so that a debugger
+/// can open it. Once the main thread has exited, the process's folder lists no descriptors, and
+/// this thread's folder is used instead.
 fn path_in_proc(file: &File, own: (u64, u64)) -> io::Result<std::path::PathBuf> {
     let try_link = |link: &str| {
         // Not `getpid`: /proc may belong to another PID namespace.

@@ -29,8 +29,8 @@ unsafe extern "C" {
     ) -> c_int;
 }
 
-/// The nearest return addresses: into the calling function, into its caller, and one more, since
-/// a sanitizer adds a frame. Zero where there is none.
+/// The three nearest return addresses: into the calling function, into its caller, and one more,
+/// because a sanitizer adds a frame. A missing frame gives zero.
 #[inline(always)]
 pub(crate) fn return_addresses() -> [usize; 3] {
     let mut frames = [ptr::null_mut(); 3];

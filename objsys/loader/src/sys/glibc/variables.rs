@@ -19,8 +19,9 @@ pub(super) fn can_set_environment(import: &str) -> bool {
     matches!(import, "putenv" | "environ" | "_environ" | "__environ")
 }
 
-/// The addresses that they point to, each with a name for the variable. The entries of the
-/// environment are left out unless `with_entries`, since reading them races with any change.
+/// The values of those variables, each with the variable's name. The entries of the environment are
+/// included only if `with_entries` is true, because reading them races with any change to the
+/// environment.
 pub(super) fn pointers(with_entries: bool) -> BTreeMap<usize, String> {
     // SAFETY: each of these variables is a pointer.
     let value = |name| dl::global(name).map(|it| unsafe { it.cast::<usize>().read_volatile() });

@@ -1,11 +1,14 @@
 //! Keeps `fork` from copying a lock that another thread has taken, or a load that is half done.
 //!
-//! One set of fork handlers does both, and it is registered before the first library is loaded. The
-//! C library prepares in the reverse of that order, so a fork goes through these steps:
+//! One set of fork handlers does both jobs, and is registered before the first library is loaded.
+//! The C library runs `prepare` handlers in the reverse order of their registration, so a fork goes
+//! through these steps:
 //!
-//! 1. The handlers of the loaded libraries run. They may start and join threads, which needs locks.
-//! 2. The fork waits for [`between_forks`]. The constructors that run there need locks too.
-//! 3. It takes every lock. They are free again before any library's handler runs after the fork.
+//! 1. The handlers of the loaded libraries run. They may start and join threads, which needs this
+//!    crate's locks.
+//! 2. The fork waits for all calls of [`between_forks`] to end. The constructors that run in those
+//!    calls need the locks too.
+//! 3. The fork takes every lock. It releases them before any library's handler runs after the fork.
 
 use std::cell::{Cell, UnsafeCell};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
@@ -22,8 +25,8 @@ pub(crate) trait Global: Send + Sized + 'static {
     /// Forgets the threads that a forked child does not have.
     fn forked(&mut self) {}
 
-    /// Takes the lock. Never take one `Global` inside another: `fork` takes them all, in no set
-    /// order.
+    /// Takes the lock. Never lock one `Global` while another is locked: `fork` takes them all in no
+    /// fixed order, so that could deadlock.
     fn lock() -> MutexGuard<'static, Self> {
         let this = Self::instance();
         // Pairs with the store below, so any later fork finds this lock in the list.
@@ -112,12 +115,13 @@ static LIST: ForkLock<Vec<&'static dyn AnyLock>> = ForkLock::new(Vec::new());
 const LONGEST_FORK_WAIT: Duration = Duration::from_secs(1);
 const POLL: Duration = Duration::from_micros(100);
 
-// Each side raises its own count and then reads the other's. All of it is `SeqCst`, so at least one
-// of them sees the other.
+// A forking thread increments `FORKING` and then reads `WORKING`. A working thread does the
+// reverse. All these accesses are `SeqCst`, so at least one of the two threads sees the other.
 static FORKING: AtomicUsize = AtomicUsize::new(0);
 static WORKING: AtomicUsize = AtomicUsize::new(0);
 
-/// A handler has run, so they are registered. Only a child's copy of it matters.
+/// Set once a handler has run, which proves that the handlers are registered. It keeps a child that
+/// was forked during the registration from registering them twice.
 static HAS_FORKED: AtomicBool = AtomicBool::new(false);
 
 thread_local! {
@@ -178,8 +182,8 @@ unsafe extern "C" fn resume<const IS_CHILD: bool>() {
     }
 }
 
-/// Runs `work` while no other thread forks. A child that is copied in the middle of `dlopen` or
-/// `dlclose` has a dynamic loader that hangs or aborts.
+/// Runs `work` while no other thread forks. A child that is forked in the middle of `dlopen` or
+/// `dlclose` would have a dynamic loader that hangs or aborts.
 pub(crate) fn between_forks<T>(work: impl FnOnce() -> T) -> T {
     register_handlers();
     if IS_WORKING.get() {

@@ -4,11 +4,12 @@ use std::ffi::{CStr, c_void};
 use std::mem::{self, MaybeUninit};
 use std::ptr;
 
-/// What Rust gives its threads. musl would give 128 KiB, too little for many destructors.
+/// The stack size that Rust gives its threads. musl's default of 128 KiB is too small for many
+/// destructors.
 const SMALLEST_STACK: usize = 2 << 20;
 
-/// Starts a detached thread, and tells whether that worked. `std::thread::spawn` takes locks that
-/// a forked child may have inherited locked.
+/// Starts a detached thread, and returns whether that worked. This avoids `std::thread::spawn`,
+/// which takes locks that a forked child may have inherited in a locked state.
 pub(crate) fn spawn(body: fn()) -> bool {
     extern "C" fn start(body: *mut c_void) -> *mut c_void {
         // SAFETY: `spawn` passes a `fn()`.
@@ -18,8 +19,8 @@ pub(crate) fn spawn(body: fn()) -> bool {
 
     let (mut id, mut attributes, mut stack) = (MaybeUninit::uninit(), MaybeUninit::uninit(), 0);
     let attributes = attributes.as_mut_ptr();
-    // SAFETY: the attributes are used only between their start and their end, and `start` gets the
-    // argument that it expects.
+    // SAFETY: the attributes are used only between `pthread_attr_init` and `pthread_attr_destroy`,
+    // and `start` gets the argument that it expects.
     unsafe {
         if libc::pthread_attr_init(attributes) != 0 {
             return false;

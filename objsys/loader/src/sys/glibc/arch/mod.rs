@@ -1,7 +1,7 @@
-//! The little that needs machine code, for each processor.
+//! The few parts that need machine code, with a file for each processor.
 //!
-//! On a processor that has no file here, what a library leaves behind is neither counted nor freed,
-//! and `$ORIGIN` is not expanded in the names that it gives to `dlopen`.
+//! On any other processor, what a library leaves behind is neither counted nor freed, and `$ORIGIN`
+//! is not expanded in the names that the library passes to `dlopen`.
 
 cfg_select! {
     target_arch = "x86_64" => {
@@ -27,20 +27,20 @@ pub(super) const STUB_SIZE: usize = 32;
 /// Makes the `size` bytes of code that were just written at `start` visible to instruction fetches.
 ///
 /// # Safety
-/// They must be mapped, and no thread may have run them.
+/// Those bytes must be mapped, and no thread may have executed them yet.
 pub(super) unsafe fn publish_code(start: *mut u8, size: usize) {
     unsafe extern "C" {
         fn __clear_cache(start: *mut u8, end: *mut u8);
     }
-    // x86-64 keeps its caches in step by itself.
+    // x86-64 keeps its instruction cache coherent by itself.
     if cfg!(target_arch = "aarch64") {
         // SAFETY: the caller's promise.
         unsafe { __clear_cache(start, start.add(size)) };
     }
 }
 
-/// The argument that a [`stub`] adds to a call. It travels in the first floating-point register, so
-/// it can follow any number of integer arguments without moving them.
+/// The argument that a [`stub`] adds to a call. It is passed in the first floating-point register,
+/// so the stub can add it after any number of integer arguments without moving them.
 #[derive(Clone, Copy)]
 #[repr(transparent)]
 pub(super) struct Context(f64);

@@ -23,8 +23,9 @@ pub(crate) fn stub(function: usize, context: usize) -> Option<[u8; STUB_SIZE]> {
 /// The replacement for `dlopen`.
 pub(crate) const DLOPEN: Option<unsafe extern "C" fn()> = Some(dlopen);
 
-/// Passes the name through [`paths::name_to_open`], and then jumps to the real function. A call
-/// would not do, since `dlopen` takes its search path from the library that it will return to.
+/// Passes the name through [`paths::name_to_open`], and then jumps to the real `dlopen`. It must
+/// jump rather than call, because `dlopen` uses its return address to choose whose search path to
+/// use.
 #[unsafe(naked)]
 unsafe extern "C" fn dlopen() {
     naked_asm!(

@@ -1,8 +1,9 @@
 //! The set of a library's live heap blocks.
 //!
-//! It has a byte for each address at which a block could begin, in a tree like a page table. Only
-//! a block's owner touches its byte, so adding or removing one is a plain store, with no lock and
-//! no state for each thread. The price is a sixteenth of the heap that the blocks are spread over.
+//! The set has one byte for each address at which a block could begin, in a tree like a page table.
+//! Only a block's owner touches that block's byte. So adding or removing a block is a plain store,
+//! with no lock and no per-thread state. The tree takes a sixteenth as much memory as the address
+//! range that the blocks are spread over.
 
 use std::alloc::{self, Layout};
 use std::ffi::c_void;
@@ -10,7 +11,8 @@ use std::ptr;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::sync::atomic::{AtomicPtr, AtomicU8};
 
-/// The bits of an address that each level takes, from the lowest. Blocks are aligned to the first.
+/// How many bits of an address each level uses, from the lowest bits up. The lowest `ALIGNMENT`
+/// bits are zero in every block's address.
 const ALIGNMENT: u32 = 4;
 const LEAF: u32 = 16;
 const BRANCH: u32 = 14;
@@ -21,21 +23,23 @@ type Leaf = [AtomicU8; 1 << LEAF];
 type Branch<T> = [AtomicPtr<T>; 1 << BRANCH];
 type Root = Branch<Branch<Leaf>>;
 
-/// A block that cannot be recorded is left out, and so is never freed.
+/// A block that cannot be recorded, for lack of memory or because of its address, is left out and
+/// is never freed.
 pub(super) struct Blocks(AtomicPtr<Root>);
 
 /// The node that `link` points to.
 #[inline(always)]
 fn follow<T>(link: &AtomicPtr<T>) -> Option<&T> {
-    // SAFETY: a link is null or owns a node, until `clear` has the tree to itself. `Acquire` pairs
-    // with the exchange in `follow_or_add`, so the node's zeros are seen.
+    // SAFETY: a link is null or owns a node, and only `clear`, which runs alone, frees nodes.
+    // `Acquire` pairs with the exchange in `follow_or_add`, so a new node is seen as zeros.
     unsafe { link.load(Acquire).as_ref() }
 }
 
 /// As [`follow`], but adds a node if there is none. `T` is one of the node types above.
 fn follow_or_add<T>(link: &AtomicPtr<T>) -> Option<&T> {
     if follow(link).is_none() {
-        // SAFETY: a node has a size, and zeros are a valid node. The loser of a race frees its own.
+        // SAFETY: a node's size is not zero, and zeros are a valid node. A thread that loses the
+        // race frees the node that it allocated.
         unsafe {
             let new = alloc::alloc_zeroed(Layout::new::<T>());
             if !new.is_null()
@@ -86,7 +90,8 @@ impl Blocks {
         }
     }
 
-    /// Nothing is ever added for the lowest addresses, so a null pointer always comes here.
+    /// The tree never has a leaf for the lowest addresses, so a null pointer always comes here, and
+    /// is ignored.
     #[cold]
     #[inline(never)]
     fn grow_and_insert(&self, address: usize) -> Option<()> {
@@ -105,7 +110,7 @@ impl Blocks {
         }
     }
 
-    /// Shows `visit` every block, in order.
+    /// Calls `visit` on every block, in order of address.
     ///
     /// # Safety
     /// No other thread may use the set meanwhile.

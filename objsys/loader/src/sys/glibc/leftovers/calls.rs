@@ -1,7 +1,7 @@
-//! What a loaded library gets in place of the functions that take descriptors and mappings.
+//! Replacements for the functions that create and release descriptors and mappings.
 //!
-//! All of them have at most seven arguments, each an integer or a pointer, so one function forwards
-//! them all. A table says what each one does.
+//! Each of those functions has at most seven arguments, all integers or pointers. So one function,
+//! [`forward`], can replace them all. The table [`CALLS`] says what effect each one has.
 
 use std::ffi::{CString, c_int, c_long};
 use std::sync::atomic::Ordering::Relaxed;
@@ -13,14 +13,14 @@ use crate::sys::glibc::{dl, imports};
 
 #[derive(Clone, Copy)]
 enum Effect {
-    /// It returns a new descriptor.
+    /// The function returns a new descriptor.
     Opens,
     /// It writes two new descriptors to the argument with this index.
     OpensPair(usize),
     /// `fcntl`, which can return a new descriptor, or set a lock.
     Control,
     Locks,
-    /// It returns a stream or a folder, which owns a descriptor.
+    /// The function returns a `FILE` (or, for `OpensFolder`, a `DIR`), which owns a descriptor.
     OpensStream,
     OpensFolder,
     /// It gives the descriptor in its first argument to a stream or a folder.
@@ -32,7 +32,7 @@ enum Effect {
     Maps,
     Remaps,
     Unmaps,
-    /// `syscall`, which matters only if what the library leaves is to be freed.
+    /// `syscall`, which is watched only if the library's leftovers are to be freed.
     SystemCall,
 }
 
@@ -44,7 +44,7 @@ const LENDING_CALLS: [c_long; 4] = [
     libc::SYS_io_submit,
 ];
 
-/// An import that takes or gives back a resource.
+/// An import that acquires or releases a resource.
 pub(super) struct Import {
     pub(super) name: &'static str,
     effect: Effect,
@@ -90,14 +90,16 @@ pub(super) struct Call {
     owner: usize,
     frees: bool,
     effect: Effect,
-    /// Zero if there is no such function, or no need to see it. Nothing is bound to the stub then.
+    /// The address of the real function. It is zero if the function does not exist or need not be
+    /// watched, and then no import is bound to the stub.
     original: usize,
 }
 
 /// Some of the functions are variadic, and some are cancellation points.
 type Original = unsafe extern "C-unwind" fn(usize, ...) -> usize;
 
-/// Nothing in this frame needs to be dropped, so a cancellation can unwind through it.
+/// Calls the real function, and records its effect. Nothing in this frame needs to be dropped, so a
+/// thread's cancellation can unwind through it.
 pub(super) unsafe extern "C-unwind" fn forward(
     a: usize,
     b: usize,
@@ -141,8 +143,9 @@ impl Call {
         self.original != 0
     }
 
-    /// Forgets what the call gives back. Afterwards, the number or address could be another's.
-    /// Returns whether that was a mapping of this library's.
+    /// Forgets the resource that the call releases. This must come before the call, because
+    /// afterwards the same number or address may belong to someone else. Returns whether the
+    /// resource was one of this library's mappings.
     ///
     /// # Safety
     /// The arguments must be valid for the call.
@@ -181,7 +184,7 @@ impl Call {
         false
     }
 
-    /// Records what the call took.
+    /// Records the resource that the call acquired.
     ///
     /// # Safety
     /// The call must have returned `result` for these arguments.

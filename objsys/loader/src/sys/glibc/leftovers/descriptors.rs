@@ -3,15 +3,18 @@
 //! Signal handlers and forked children open and close descriptors, so this takes no lock and
 //! allocates nothing.
 //!
-//! A descriptor can be closed unseen, by other code or by a raw system call, and its number then
-//! goes to someone else. So a record counts only while the number still leads to the same file.
-//! That is not enough to close it: the host may have opened the same file, and all `eventfd`s have
-//! one inode. So a descriptor that may be closed is also marked, in a setting of its open file that
-//! is otherwise of no effect.
+//! A descriptor can be closed without this module seeing it, by other code or by a raw system call.
+//! Its number is then reused. So a record is valid only while the number still refers to the same
+//! file.
 //!
-//! Closing any descriptor of a file releases all of the process's POSIX locks on that file, which
-//! may be the host's or a later version's. So a file that has a lock stays open. So does one that the
-//! library has ever locked, since its next version could lock it just after the test.
+//! That test is enough for counting, but not for closing: the host may have opened the same file
+//! under the same number, and all `eventfd`s share one inode. So a descriptor that may be closed
+//! later is also marked, through a setting of the open file that has no other effect.
+//!
+//! Closing any descriptor of a file releases all of the process's POSIX locks on that file, and
+//! those locks may belong to the host or to a later version. So a file that is locked stays open.
+//! So does a file that the library has ever locked, because the library's next version could lock
+//! it between the test and the `close`.
 
 use std::ffi::c_int;
 use std::mem;
@@ -23,13 +26,15 @@ use super::reserved::Reserved;
 /// Higher numbers are not counted. This is the kernel's default limit.
 const LIMIT: usize = 1 << 20;
 
-// The signal that reports readiness. Zero means `SIGIO` too, so the mark is to name that outright.
+// The mark uses the setting for the signal that reports readiness. Its default, zero, means
+// `SIGIO`. So setting it to `SIGIO` explicitly changes nothing, but can be read back.
 const F_SETSIG: c_int = 10;
 const F_GETSIG: c_int = 11;
 const MARK: c_int = libc::SIGIO;
 
-/// Only the owner of a descriptor writes its record. The kernel orders one owner before the next,
-/// and a library's retirement orders its writes before [`settle`].
+/// Only the owner of a descriptor writes that descriptor's record, so no ordering is needed here.
+/// The kernel orders one owner before the next, and a library's retirement orders its writes before
+/// [`settle`].
 struct Record {
     /// An account's ID, or zero.
     owner: AtomicUsize,
@@ -48,7 +53,8 @@ pub(super) fn prepare() -> Option<()> {
     TABLE.prepare()
 }
 
-/// The standard streams have none, since they belong to the process whoever opened them.
+/// The record of a descriptor. The standard streams have no record, because they belong to the
+/// process, whoever opened them.
 fn record(descriptor: c_int) -> Option<&'static Record> {
     TABLE.get().get(usize::try_from(descriptor).ok().filter(|&number| number > 2)?)
 }
@@ -83,7 +89,8 @@ pub(super) fn insert(descriptor: c_int, owner: usize, may_close: bool) {
 }
 
 pub(super) fn remove(descriptor: c_int) {
-    // The test keeps a loop that closes every possible number from touching the whole table.
+    // Some programs close every possible descriptor number in a loop. The comparison with `END`
+    // keeps such a loop from touching every page of the table.
     if let Some(record) = record(descriptor).filter(|_| (descriptor as usize) < END.load(Relaxed)) {
         record.owner.store(0, Relaxed);
     }
@@ -103,7 +110,8 @@ pub(super) fn note_lock(descriptor: c_int) {
     }
 }
 
-/// Whether any process has a lock on the file. The kernel names only one, which could hide ours.
+/// Whether any process has a lock on the file. Other processes' locks count too, because the kernel
+/// reports only one lock, and theirs could hide ours.
 fn is_locked(descriptor: c_int) -> bool {
     // SAFETY: zeros are a valid `flock`, for the whole file, and the call only writes to it. Unlike
     // `F_GETLK`, it reports this process's own locks too.
@@ -118,11 +126,12 @@ fn is_locked(descriptor: c_int) -> bool {
 #[derive(Default)]
 pub(super) struct Left {
     pub(super) count: usize,
-    /// Some would have been closed, but for a lock.
+    /// Whether some of them were left open only because of a file lock.
     pub(super) has_locks: bool,
 }
 
-/// Forgets the descriptors of `owner`, closes those that it can if `close`, and counts the rest.
+/// Forgets the descriptors of `owner`. If `close` is true, it also closes those that are safe to
+/// close. Returns a count of the rest.
 ///
 /// # Safety
 /// With `close`, no other code may use those descriptors.
@@ -134,7 +143,8 @@ pub(super) unsafe fn settle(owner: usize, close: bool) -> Left {
 
     let mut left = Left::default();
     for (descriptor, record) in own {
-        // If the number is another library's by now, it may be writing the record.
+        // If the number has gone to another library, that library may be writing the record. So the
+        // fields are read first, and the exchange below confirms the owner.
         let recorded = record.file.load(Relaxed);
         let is_same = file(descriptor) == Some(recorded);
         let may_close = close && record.may_close.load(Relaxed) && signal(descriptor) == MARK;

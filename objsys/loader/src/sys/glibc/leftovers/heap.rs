@@ -1,4 +1,4 @@
-//! What a loaded library gets in place of `malloc` and its relatives.
+//! Replacements for `malloc` and its relatives.
 //!
 //! The blocks still come from the process's own allocator, so any code can free them.
 
@@ -13,7 +13,8 @@ use super::blocks::Blocks;
 use crate::sys::glibc::arch::Context;
 use crate::sys::glibc::dl;
 
-/// An import, and its replacements for an account that counts and for one that frees.
+/// An import and its two replacements. The first only counts bytes, and the second records each
+/// block so that it can be freed.
 pub(super) struct Function {
     pub(super) name: &'static str,
     replacements: [*const (); 2],
@@ -48,8 +49,8 @@ pub(super) const FUNCTIONS: [Function; 11] = functions!(
     free
 );
 
-/// Whether `malloc_usable_size` belongs to the same allocator as `malloc`. A host may replace only
-/// the second.
+/// Whether `malloc_usable_size` belongs to the same allocator as `malloc`. It may not, since a host
+/// can replace `malloc` alone.
 pub(super) fn is_measurable() -> bool {
     // Zero until it is known. Every thread finds the same answer.
     static ANSWER: AtomicU8 = AtomicU8::new(0);
@@ -63,18 +64,21 @@ pub(super) fn is_measurable() -> bool {
     ANSWER.load(Relaxed) == 2
 }
 
-/// How many threads can have a counter to themselves.
+/// How many threads can have a counter to themselves. Each such counter is a *lane*.
 const LANES: usize = 128;
 
-/// The thread that has each lane, by the address of its `LANE`. A thread never gives its lane up,
-/// but the C library reuses an ended thread's storage, and the new thread inherits the lane with it.
+/// The thread that owns each lane, identified by the address of its `LANE`. A thread never gives
+/// its lane up. But the C library reuses the storage of a thread that has ended, and the new thread
+/// then inherits the lane.
 static OWNERS: [AtomicUsize; LANES] = [const { AtomicUsize::new(0) }; LANES];
 
 thread_local! {
-    /// This thread's lane. From `LANES` up, it shares that lane modulo `LANES`.
+    /// The index of this thread's lane. An index of `LANES` or more means that the thread owns no
+    /// lane, and uses the shared counter of lane `index % LANES`.
     static LANE: Cell<usize> = const { Cell::new(usize::MAX) };
 }
 
+/// Has a cache line to itself. `CachePadded` would take two lines on x86-64, in every account.
 #[repr(align(64))]
 struct Lane {
     /// Only the lane's owner writes this, so it needs no locked instruction.
@@ -82,8 +86,8 @@ struct Lane {
     shared: AtomicIsize,
 }
 
-/// The bytes that a library has allocated, less those that it has freed. The counts are only ever
-/// reported, and the library's retirement orders them before [`take`](Self::take).
+/// The bytes that a library has allocated, minus those that it has freed. The counts are used only
+/// for reports, and the library's retirement orders all changes before [`take`](Self::take).
 pub(super) struct Bytes([Lane; LANES]);
 
 impl Bytes {
@@ -137,7 +141,8 @@ unsafe fn taken<const FREES: bool>(context: Context, block: *mut c_void) -> *mut
     block
 }
 
-/// Records that a block is about to be freed. Afterwards its address could be another's.
+/// Records that a block is about to be freed. This must come first, because afterwards the address
+/// may belong to another block.
 ///
 /// # Safety
 /// As for [`taken`].
@@ -234,7 +239,8 @@ unsafe extern "C" fn realpath<const FREES: bool>(
     }
 }
 
-/// One of `addresses`, which are in order, that lies in one of `blocks`.
+/// Returns one of `addresses` that lies inside one of `blocks`, if any does. `addresses` must be
+/// sorted.
 ///
 /// # Safety
 /// Each block must be live, and no thread may use `blocks`.
@@ -251,10 +257,12 @@ pub(super) unsafe fn find_inside(blocks: &Blocks, addresses: &[usize]) -> Option
     found
 }
 
-/// Empties `blocks`, and frees each one or else returns their size in all.
+/// Empties `blocks`. If `free` is true, this frees each block. Otherwise it returns their total
+/// size.
 ///
 /// # Safety
-/// Each block must be live, and no thread may use `blocks`. With `free`, none may use the blocks.
+/// Each block must be live, and no other thread may use the set. If `free` is true, no code may use
+/// the blocks themselves any more.
 pub(super) unsafe fn settle(blocks: &Blocks, free: bool) -> u64 {
     let mut bytes = 0;
     // SAFETY: the caller's promises.

@@ -1,9 +1,9 @@
 //! Which library mapped each range of addresses.
 //!
-//! Signal handlers and forked children map memory, so recording that takes no lock and allocates
-//! nothing. The record is a tree like a page table. An entry at any level can give the owner of all
-//! its addresses, so a large range needs few nodes. Nodes are never freed, and serve again when the
-//! kernel reuses their addresses.
+//! Signal handlers and forked children map memory, so recording a mapping takes no lock and
+//! allocates nothing. The record is a tree like a page table. An entry at any level can name the
+//! owner of all its addresses, so a large range needs few nodes. Nodes are never freed. They are
+//! used again when the kernel reuses their addresses.
 
 use std::ops::Range;
 use std::ptr;
@@ -23,7 +23,8 @@ const NODE_LIMIT: usize = 8192;
 
 const NOBODY: usize = 0;
 
-/// An even entry is an owner. An odd one is twice the index of a node, plus one.
+/// An even entry is the ID of an owner. An odd entry points to a child node, and is twice that
+/// node's index, plus one.
 type Node = [AtomicUsize; 1 << LEVEL];
 
 // SAFETY: zeros are a valid node.
@@ -31,7 +32,7 @@ static NODES: Reserved<Node, NODE_LIMIT> = unsafe { Reserved::new() };
 static LAST_NODE: AtomicUsize = AtomicUsize::new(0);
 
 /// The kernel orders one owner of an address before the next. So the only race is between the
-/// owners of neighbouring ranges, to divide the entry that they share.
+/// owners of neighbouring ranges, when both try to split an entry that they share.
 struct Tree<'a> {
     /// The first is the root.
     nodes: &'a [Node],
@@ -47,7 +48,7 @@ impl Tree<'_> {
         (entry % 2 == 1).then(|| &self.nodes[entry / 2])
     }
 
-    /// The entry for a new node that gives all its addresses to `owner`.
+    /// Adds a node whose addresses all belong to `owner`, and returns the entry that points to it.
     fn add_node(&self, owner: usize) -> Option<usize> {
         let index = self.last_node.fetch_add(1, Relaxed) + 1;
         self.nodes.get(index)?.iter().for_each(|entry| entry.store(owner, Relaxed));
@@ -124,7 +125,8 @@ pub(super) fn prepare() -> Option<()> {
     NODES.prepare()
 }
 
-/// It is empty for arguments that the kernel refuses, since nothing changes then.
+/// The whole pages that a call covers. The range is empty for arguments that the kernel refuses,
+/// since such a call changes nothing.
 fn pages(start: usize, length: usize) -> Range<usize> {
     let page = process::page_size();
     let end = start.checked_add(length).and_then(|end| end.checked_next_multiple_of(page));
@@ -139,7 +141,7 @@ pub(super) fn insert(start: usize, length: usize, owner: usize) {
     tree().set(&pages(start, length), owner);
 }
 
-/// Returns the owner of the address `start`, or zero.
+/// Forgets a range, and returns the previous owner of the address `start`, or zero.
 pub(super) fn remove(start: usize, length: usize) -> usize {
     let (tree, range) = (tree(), pages(start, length));
     let owner = if range.is_empty() { NOBODY } else { tree.owner(start) };
@@ -151,8 +153,8 @@ pub(super) fn is_owned_by(address: usize, owner: usize) -> bool {
     tree().owner(address) == owner
 }
 
-/// Forgets the mappings of `owner`, and unmaps them if `unmap`. Returns the number and the size in
-/// all of those that are left.
+/// Forgets the mappings of `owner`, and unmaps them if `unmap` is true. Returns the number and the
+/// total size of the mappings that remain.
 ///
 /// # Safety
 /// With `unmap`, no other code may use those mappings, or have unmapped them.

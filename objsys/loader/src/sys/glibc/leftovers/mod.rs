@@ -1,10 +1,10 @@
-//! Counts the heap, descriptors and mappings that a library's own code takes and does not give
-//! back, and frees them if the library has asked for that.
+//! Counts a library's *leftovers*: the heap blocks, descriptors and mappings that its own code
+//! acquires and does not release. If `free_leftovers` is set, this module also frees them.
 //!
-//! `malloc` and `open` are given nothing that says who called them. So each library has an
-//! [`Account`] with a page of stubs, and its imports are bound to those. A stub adds the account to
-//! the call's arguments. Accounts are reused but never freed, since a library may have given the
-//! address of `free` to code that outlives it.
+//! `malloc` and `open` have no argument that says who called them. So each library gets an
+//! [`Account`] and a page of stubs, and its imports are bound to those stubs. A stub adds the
+//! account to the call's arguments. Accounts are reused but never freed, because a library may have
+//! given its address of `free`, which is a stub, to code that outlives it.
 
 mod blocks;
 mod calls;
@@ -25,12 +25,12 @@ use super::arch::{self, STUB_SIZE};
 use super::fork::{ForkLock, Global};
 use crate::status::LeftBehind;
 
-/// What one library has taken.
+/// The resources that one library has acquired.
 struct Account {
     /// Whether it records each block so that it can free them, rather than only count bytes.
     frees: bool,
-    /// It has given the kernel memory to use after a call returns. The library's retirement orders
-    /// this before it is read.
+    /// Whether the library has given the kernel memory to use after the system call returns. The
+    /// library's retirement orders the write before the read.
     has_lent_memory: AtomicBool,
     bytes: Bytes,
     blocks: Blocks,
@@ -43,7 +43,8 @@ impl Account {
     }
 }
 
-/// An account, and the stubs that lead to it: one for each of [`FUNCTIONS`], then for [`CALLS`].
+/// An account and its stubs. There is one stub for each of [`FUNCTIONS`], followed by one for each
+/// of [`CALLS`].
 #[derive(Clone, Copy)]
 struct Stubs {
     account: &'static Account,
@@ -51,7 +52,7 @@ struct Stubs {
     code: usize,
 }
 
-/// The accounts that no library has.
+/// The accounts that are not in use.
 struct Spare(Vec<Stubs>);
 
 impl Global for Spare {
@@ -84,8 +85,9 @@ impl Stubs {
             .map(|(function, context)| arch::stub(function.expose_provenance(), context));
         let code = stubs.collect::<Option<Vec<_>>>()?;
 
-        // The page stays for good. Programs count their private executable mappings to see whether
-        // a library is gone, so this one is shared. It never changes, so a fork does not notice.
+        // The page is never unmapped. It is a shared mapping because some programs count their
+        // private executable mappings to see whether a library is gone. It never changes, so
+        // sharing it with a forked child does no harm.
         // SAFETY: the kernel picks a free address, and the code fills exactly `SIZE` bytes of it.
         let code = unsafe {
             let (access, kind) =
@@ -147,7 +149,8 @@ impl Lease {
     pub(super) unsafe fn settle(&self, free: bool) -> LeftBehind {
         let account = self.stubs.account;
         let free = free && account.frees;
-        // SAFETY: the caller's promises. Descriptors go first, as the kernel may use memory for them.
+        // SAFETY: the caller's promises. The descriptors are closed first, because the kernel may
+        // use the library's memory for as long as they are open.
         let (descriptors, (mappings, mapped_bytes), in_blocks) = unsafe {
             (
                 descriptors::settle(account.id(), free),

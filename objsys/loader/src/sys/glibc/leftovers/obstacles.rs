@@ -1,6 +1,7 @@
-//! The reasons not to free what a library leaves behind, although it has asked for that.
+//! The reasons not to free a library's leftovers, even though `free_leftovers` is set.
 //!
-//! Each is a sign that other code, or the kernel, may still use that memory or has freed it unseen.
+//! Each reason is a sign that other code or the kernel may still use that memory, or may have freed
+//! it without the loader seeing.
 
 use std::collections::BTreeSet;
 use std::ffi::CString;
@@ -46,11 +47,12 @@ const SHARING_IMPORTS: [&str; 26] = [
     "setvbuf",
 ];
 
-/// Other names for the functions that give memory back. Calls to these are not seen.
+/// Other names for the functions that release memory. These are not replaced, so the loader does
+/// not see calls to them.
 const UNSEEN_RELEASES: [&str; 6] =
     ["__libc_free", "__libc_realloc", "__munmap", "cfree", "free_aligned_sized", "free_sized"];
 
-/// The reason that the library's file shows, if it shows one.
+/// Returns a reason that can be seen in the library's file, if there is one.
 pub(crate) fn in_file(file: &Elf, needs: &Needs) -> Option<String> {
     if let Some(name) = needs.names.iter().find(|name| !linked::is_c_runtime(name)) {
         return Some(format!("it links {}, which may keep or free them", name.to_string_lossy()));
@@ -71,7 +73,8 @@ pub(crate) fn in_file(file: &Elf, needs: &Needs) -> Option<String> {
         return Some(format!("it uses {name}, through which other code may keep or free them"));
     }
 
-    // A call to a function that the library exports is not an import, yet it goes to the C library.
+    // If the library defines one of these functions itself, its calls to it are not imports, and
+    // cannot be replaced. Yet the dynamic loader still binds those calls to the C library.
     let own = ["free", "realloc", "reallocarray", "munmap", "mremap"]
         .into_iter()
         .find(|it| exports(file, it));
@@ -90,8 +93,8 @@ fn exports(file: &Elf, name: &str) -> bool {
     defined.any(|symbol| file.symbols.symbol_name(NE, symbol) == Ok(name.as_bytes()))
 }
 
-/// The mappings of the process's io_uring queues. A library can make one with an inline system
-/// call, and then this is the only trace of it.
+/// The mappings of the process's io_uring queues. A library can create a queue with an inline
+/// system call, and then the mapping is the only sign of it.
 pub(super) fn rings() -> BTreeSet<String> {
     let maps = fs::read("/proc/thread-self/maps").unwrap_or_default();
     let maps = String::from_utf8_lossy(&maps);
@@ -99,7 +102,7 @@ pub(super) fn rings() -> BTreeSet<String> {
 }
 
 impl Lease {
-    /// The reason that has arisen while the library ran, if one has.
+    /// Returns a reason that arose while the library ran, if there is one.
     ///
     /// # Safety
     /// The library must be unmapped, and no other code may have freed its blocks.

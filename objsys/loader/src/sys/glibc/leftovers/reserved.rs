@@ -25,7 +25,7 @@ impl<T: Sync, const LENGTH: usize> Reserved<T, LENGTH> {
                 if new == libc::MAP_FAILED {
                     return None;
                 }
-                // One value must not cost a huge page.
+                // Without this, touching one value could commit a whole huge page.
                 libc::madvise(new, size, libc::MADV_NOHUGEPAGE);
                 if self.0.compare_exchange(ptr::null_mut(), new.cast(), AcqRel, Acquire).is_err() {
                     libc::munmap(new, size);
@@ -35,7 +35,7 @@ impl<T: Sync, const LENGTH: usize> Reserved<T, LENGTH> {
         Some(())
     }
 
-    /// It is empty until it has been prepared.
+    /// The table, which is empty until `prepare` has succeeded.
     pub(super) fn get(&self) -> &[T] {
         // Pairs with the exchange in `prepare`.
         let start = self.0.load(Acquire);

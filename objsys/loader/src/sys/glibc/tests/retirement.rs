@@ -72,7 +72,8 @@ impl Subject {
         self.resume.send(()).unwrap();
     }
 
-    /// Checks that retirement gets no further. The pause can only make a broken loader fail.
+    /// Checks that retirement gets no further. The pause only gives a broken loader time to fail,
+    /// so a slow machine cannot fail a correct one.
     #[track_caller]
     pub(super) fn expect_held_by(&self, holders: &[Holder]) {
         await_state(&self.status, State::Retired(holders.to_vec()));
