@@ -13,7 +13,7 @@
  * An instance's stages are: created, restored (only in a swap), published, retired, destroyed.
  *
  * "Borrowed" means that the sender owns the memory, and that it is valid until the function
- * returns. Nothing is freed by anyone but its allocator. No exception or longjmp may leave a
+ * returns. Only the side that allocated memory frees it. No exception or longjmp may leave a
  * function that objsys calls.
  *
  * SPDX-License-Identifier: MIT OR Apache-2.0 */
@@ -62,7 +62,8 @@ enum {
     OBJSYS_REFUSED = 6   /* From the host: an interposer refused the call. */
 };
 
-/* Why a function gave no value. Its sender owns it, and keeps it valid until `free`. */
+/* Why a function returned no value. The sender owns the fault, and keeps it valid until the
+ * receiver calls `free`. */
 typedef struct objsys_fault {
     uint32_t kind;
     objsys_str message;
@@ -76,10 +77,11 @@ typedef struct objsys_outcome {
     uint64_t word;       /* Begins with the result's bytes, if that is a scalar that fits. */
 } objsys_outcome;
 
-/* Where any other result goes. Borrowed, and null if the result goes in the word. */
+/* Receives a result that does not fit in the outcome's word. It is borrowed, and null if the result
+ * does go in the word. */
 typedef struct objsys_reply {
-    /* [any thread; once, during the call] Copies `value`, which is borrowed with all that it
-     * points to. C passes false for `utf8`, to have its strings checked. */
+    /* [any thread; once, during the call] Copies `value`. The value and everything that it points
+     * to are borrowed. C passes false for `utf8`, so that its strings are checked. */
     void (*deliver)(struct objsys_reply *reply, const void *value, bool utf8);
 } objsys_reply;
 
@@ -114,13 +116,14 @@ enum { OBJSYS_SHORT = 0, OBJSYS_BLOCKING = 1, OBJSYS_ASYNC = 2 };
 typedef struct objsys_request {
     objsys_str method; /* Borrowed. For interposers and reports. */
     uint32_t kind;     /* OBJSYS_SHORT, OBJSYS_BLOCKING or OBJSYS_ASYNC, as the method is. */
-    /* [the caller's thread; during the call, again after each restart] Calls the borrowed
-     * `object`, and returns 0 or the kind of the fault that it met. */
+    /* [the caller's thread; during the call, again after each restart] Calls the method on the
+     * borrowed `object`. Returns 0 on success, and otherwise the kind of the fault. */
     uint32_t (*body)(void *context, const objsys_object *object);
     void *context;
 } objsys_request;
 
-/* A counted reference to an object, which follows its swaps. One in an argument is borrowed. */
+/* A counted reference to an object. After a swap it refers to the new version. A handle in an
+ * argument is borrowed. */
 typedef struct objsys_handle { const struct objsys_handle_ops *ops; } objsys_handle;
 
 /* [any thread; while the caller has a reference, its own or borrowed] */
@@ -131,7 +134,7 @@ typedef struct objsys_handle_ops {
     void (*release)(const objsys_handle *handle);
     /* The text lives as long as the handle. */
     objsys_str (*name)(const objsys_handle *handle);
-    /* Succeeds if the request's body ran, whatever the body met. */
+    /* Succeeds if the request's body ran, even if the body itself returned a fault. */
     objsys_outcome (*call)(const objsys_handle *handle, const objsys_request *request);
     /* An async call: start, poll from one thread at a time, destroy its task, then finish.
      * The handle and the method's name must outlive it. */
@@ -140,8 +143,8 @@ typedef struct objsys_handle_ops {
     void (*finish)(void *call);
 } objsys_handle_ops;
 
-/* The head of a running async method, which returns its address in the word. Its caller owns it.
- * Generated headers leave async methods out. */
+/* The start of a running async method's state. The method returns this struct's address in the
+ * word, and its caller then owns the task. Generated headers leave async methods out. */
 typedef struct objsys_task {
     /* [any thread, one at a time; until it gives anything but OBJSYS_PENDING] */
     objsys_outcome (*poll)(struct objsys_task *task, const objsys_handle *waker,
@@ -169,26 +172,28 @@ typedef struct objsys_creation {
 
 enum {
     OBJSYS_SWAP_WAITING = 1,   /* A swap waits for blocking calls to end. They can restart. */
-    OBJSYS_SWAP_WITHDRAWN = 2, /* That swap has stopped waiting, and this version serves on. */
-    OBJSYS_RETIRING = 3,       /* Stop threads and let sleepers restart. No notice follows. */
-    OBJSYS_BEFORE_SAVE = 4     /* All calls are out. Let workers finish; `save` comes next. */
+    OBJSYS_SWAP_WITHDRAWN = 2, /* That swap has stopped waiting. This version keeps serving. */
+    OBJSYS_RETIRING = 3,       /* The last notice. Stop threads, and restart sleeping calls. */
+    OBJSYS_BEFORE_SAVE = 4     /* No call is running. Let workers finish; `save` is next. */
 };
 
-/* Static. `save` and `restore` are set exactly if the class has a state in the manifest. */
+/* Static. `save` and `restore` are set if, and only if, the manifest gives the class a state. */
 typedef struct objsys_class {
     size_t size; /* sizeof(objsys_class) */
     const objsys_vtable *vtable;
     /* [any thread, many at once; serving] Returns objsys_instance(self). Never null. */
     objsys_outcome (*create)(const objsys_creation *creation);
-    /* [any thread; published, while a swap delays calls] Delivers an objsys_bytes. It leaves
-     * the instance whole, since the swap may yet be given up. Own threads are not delayed.
-     * It may also be called once just after `restore`, to find the fields that were not read. */
+    /* [any thread; published, while a swap delays calls] Delivers the state as an objsys_bytes. It
+     * must leave the instance usable, because the swap may still fail. The swap does not pause the
+     * plugin's own threads. The host may also call this once just after `restore`, to find out
+     * which fields were not read. */
     objsys_outcome (*save)(void *self, objsys_reply *reply);
     /* [any thread; at most once, before any call] `state` is borrowed, and in the format that
      * `version` names: the class's own, or one that it accepts. */
     objsys_outcome (*restore)(void *self, uint32_t version, objsys_bytes state);
-    /* [any thread, one at a time, beside calls; created to retired] Records the notice, wakes
-     * sleepers and returns. It must ignore a notice that it does not know. May be null. */
+    /* [any thread, one at a time, while calls run; created to retired] Records the notice, wakes
+     * any sleeping calls, and returns. It must ignore a notice that it does not know. May be
+     * null. */
     objsys_outcome (*notify)(void *self, uint32_t notice);
 } objsys_class;
 
@@ -209,12 +214,13 @@ typedef struct objsys_host {
     /* Takes over an object, and returns one reference to it. The object has no name, is never
      * swapped, and keeps the library mapped until it is destroyed. */
     const objsys_handle *(*share)(objsys_object object);
-    /* Keeps the library that contains `address`, such as a static's, mapped. The caller owns the
-     * hold, which is null if there is no such library. A thread from pthread_create has one
-     * already. For any other, take one before starting it, and see OBJSYS_JOINS_OWN_THREADS. */
+    /* Takes a hold, which keeps the library that contains `address` mapped. Pass the address of a
+     * static, for example. The caller owns the hold, which is null if there is no such library. A
+     * thread from pthread_create already has a hold. For any other thread, take one before starting
+     * the thread, and see OBJSYS_JOINS_OWN_THREADS. */
     void *(*hold)(const void *address);
-    /* The library may be gone when this returns, so call it only where something else holds it,
-     * as in a method. Null is ignored. */
+    /* Releases a hold. The library could be unmapped before this returns, so call it only where
+     * something else keeps the library mapped, as inside a method. Null is ignored. */
     void (*release)(void *hold);
     /* Releases a hold once the calling thread has ended. Null is ignored. */
     void (*release_at_thread_exit)(void *hold);
@@ -241,8 +247,8 @@ typedef struct objsys_cpus {
 /* [the opening thread; attach] The plugin defines this. Returning null fails the open. */
 OBJSYS_EXPORT const objsys_plugin *objsys_attach(const objsys_host *host);
 
-/* Whether one of the host's tables reaches as far as `field`. Ask before you use a field that was
- * added after version 1, since an older host's table ends before it. */
+/* Whether one of the host's tables is long enough to have `field`. Check this before you use a
+ * field that was added after version 1, because an older host's table ends before that field. */
 #define OBJSYS_HAS(type, table, field) \
     ((table)->size >= offsetof(type, field) + sizeof((table)->field))
 
@@ -285,13 +291,16 @@ OBJSYS_EXPORT extern const char objsys_manifest[];
         ",\"classes\":[" classes "]}"
 
 #define OBJSYS_NO_FLAGS ""
-/* Vouches that each thread which objsys cannot track, such as one from thrd_create or
- * std::thread, is joined or has a hold. Without this, such a library stays mapped for good. */
+/* Promises that every thread which objsys cannot track, such as one from thrd_create or
+ * std::thread, is joined or has a hold. Without this flag, a library that can start such threads
+ * stays mapped for good. */
 #define OBJSYS_JOINS_OWN_THREADS ",\"joins_own_threads\":true"
-/* Thread-locals must be destroyed on their own threads. The library stays until those end. */
+/* Thread-locals must be destroyed on their own threads. The library stays mapped until those
+ * threads end. */
 #define OBJSYS_THREAD_BOUND_LOCALS ",\"thread_bound_locals\":true"
-/* Once the library is unmapped, the host frees the heap blocks, descriptors and mappings that it
- * took and did not give back. The library must give none of them to other code to keep or free. */
+/* Once the library is unmapped, the host frees the heap blocks, descriptors and mappings that the
+ * library acquired and did not release. The library must give none of them to other code to keep or
+ * to free. */
 #define OBJSYS_FREE_LEFTOVERS ",\"free_leftovers\":true"
 
 /* `interfaces` is a generated `_INTERFACES` macro. */
@@ -327,7 +336,8 @@ static inline objsys_outcome objsys_instance(void *self) {
     return outcome;
 }
 
-/* Success, with a scalar of at most 8 bytes. Generated `_return` functions use this or the next. */
+/* Success, with a scalar of at most 8 bytes. Generated `_return` functions use this or
+ * objsys_deliver. */
 static inline objsys_outcome objsys_word(const void *value, size_t size) {
     objsys_outcome outcome = objsys_done();
     memcpy(&outcome.word, value, size);
@@ -364,8 +374,9 @@ static inline objsys_outcome objsys_fail(const char *message) {
     return objsys_fault_of(OBJSYS_FAILED, objsys_text(message));
 }
 
-/* Leaves a blocking method, and has the same call made again in whichever version is then
- * current. Restart only a call that has had no effect yet. In a short method, this fails it. */
+/* Return this from a blocking method to have the same call repeated, in whichever version is
+ * current by then. Restart a call only if it has had no effect yet. Returned from a short method,
+ * this fails the call. */
 static inline objsys_outcome objsys_restart(void) {
     const char *message = "only a blocking or async call to a named object can be restarted";
     return objsys_fault_of(OBJSYS_RESTART, objsys_text(message));
@@ -382,8 +393,9 @@ static inline objsys_outcome objsys_write_back(objsys_write_back_fn write_back, 
     return write_back ? write_back(origin, items) : objsys_done();
 }
 
-/* After changing the items of a `&mut [T]`, makes the changes reach its lender, which copies
- * what they point to. [the method's thread; during the call] Gives an outcome. */
+/* [the method's thread; during the call] Use this after changing the items of a `&mut [T]`. It
+ * sends the changes to the caller, which copies the items and what they point to. It gives an
+ * outcome. */
 #define OBJSYS_WRITE_BACK(slice) \
     objsys_write_back((slice).write_back, (slice).origin, (slice).ptr, (slice).len)
 

@@ -25,8 +25,9 @@ static inline void objsys_release(const objsys_handle *handle) {
     if (handle) handle->ops->release(handle);
 }
 
-/* Makes an inner call's outcome fit to return, so that its object being unloaded, say, is not
- * taken for news of this one. It takes `outcome` over. */
+/* Converts the outcome of an inner call into one that a method can return. For example, if the
+ * inner object was unloaded, the method's caller must not conclude that the outer object was. This
+ * takes ownership of `outcome`. */
 static inline objsys_outcome objsys_pass_on(objsys_outcome outcome) {
     if (!outcome.fault || outcome.fault->kind == OBJSYS_PANICKED) return outcome;
     objsys_outcome failed = outcome.fault->kind == OBJSYS_UNLOADED
@@ -36,8 +37,8 @@ static inline objsys_outcome objsys_pass_on(objsys_outcome outcome) {
     return failed;
 }
 
-/* Every string in an argument must pass this. A `_call` function checks the arguments that are
- * strings; those inside other values are the caller's to check. */
+/* Every string in an argument must pass this test. A `_call` function checks the arguments that are
+ * strings. The caller must check strings inside other values itself. */
 static inline bool objsys_is_utf8(objsys_str text) {
     static const uint32_t least[] = {0, 0x80, 0x800, 0x10000};
     for (size_t at = 0; at < text.len;) {
@@ -55,8 +56,8 @@ static inline bool objsys_is_utf8(objsys_str text) {
     return true;
 }
 
-/* Is shown a result that has pointers in it. [any thread; once, during the call] `value` is
- * borrowed: copy what it points to, and retain its handles, to keep them. */
+/* [any thread; once, during the call] Receives a result that contains pointers. `value` is
+ * borrowed: to keep it, copy what it points to, and retain its handles. */
 typedef void (*objsys_receive)(void *context, const void *value);
 
 /* ---- The rest is for generated code. ---- */
@@ -115,7 +116,7 @@ static inline uint32_t objsys_call_body(void *context, const objsys_object *obje
     const objsys_method *methods = (const objsys_method *)object->vtable->methods.ptr;
     size_t at = 0, count = object->vtable->methods.len;
     while (at < count && methods[at].key != call->key) at++;
-    objsys_discard(call->outcome); /* That of a run which asked for a restart. */
+    objsys_discard(call->outcome); /* From an earlier run that asked for a restart. */
     call->outcome = at < count ? objsys_invoke(methods[at].function, object->self, *call)
                                : objsys_fail("the object has no method with this signature");
     return call->outcome.fault ? call->outcome.fault->kind : 0;

@@ -44,7 +44,8 @@ enum {
     OBJSYS_FIELD_FLOAT = 8     /* 8 bytes. */
 };
 
-/* One is left out if its site lacks the name, or if its kind or its length is not listed above. */
+/* A field is left out if its site does not list its name, or if its kind or its length is not one
+ * of those above. */
 typedef struct objsys_log_field {
     objsys_str name;
     uint32_t kind;

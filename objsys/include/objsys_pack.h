@@ -199,7 +199,7 @@ static inline bool objsys_unpack_str(objsys_bytes *in, objsys_str *text) {
     return true;
 }
 
-/* `count` is never more than `in` has bytes, so it is safe to allocate by. */
+/* `count` is never more than the number of bytes in `in`, so it is safe to allocate that many. */
 static inline bool objsys_unpack_array(objsys_bytes *in, size_t *count) {
     objsys_packed head;
     if (!objsys_unpack_if(in, 0xdd, in->len, &head)) return false;
@@ -214,7 +214,8 @@ static inline bool objsys_unpack_map(objsys_bytes *in, size_t *count) {
     return true;
 }
 
-/* Copies bytes, or a `Vec<u8>`, which Rust writes as an array. `in->len` is always room enough. */
+/* Copies a byte string, or a `Vec<u8>`, which Rust writes as an array. A `capacity` of `in->len` is
+ * always enough. */
 static inline bool objsys_unpack_bytes(objsys_bytes *in, uint8_t *buffer, size_t capacity,
                                        size_t *len) {
     objsys_bytes rest = *in;
@@ -235,7 +236,7 @@ static inline bool objsys_unpack_bytes(objsys_bytes *in, uint8_t *buffer, size_t
     return true;
 }
 
-/* Passes over one value of any type, with all that is in it. */
+/* Skips one value of any type, with everything inside it. */
 static inline bool objsys_unpack_skip(objsys_bytes *in) {
     objsys_bytes rest = *in;
     objsys_packed head;
@@ -248,7 +249,7 @@ static inline bool objsys_unpack_skip(objsys_bytes *in) {
     return true;
 }
 
-/* Finds a field of the struct at the front of `map`, and sets `value` to read it from. */
+/* Finds a field of the struct at the front of `map`, and points `value` at that field's value. */
 static inline bool objsys_unpack_field(objsys_bytes map, const char *name, objsys_bytes *value) {
     size_t count, len = strlen(name);
     objsys_str key;
@@ -263,9 +264,9 @@ static inline bool objsys_unpack_field(objsys_bytes map, const char *name, objsy
     return false;
 }
 
-/* Appends `entry` to `out` as plain MessagePack, which the functions above can read. A store's
- * entry needs this if Rust wrote it, since that is in the exact format (see docs/abi.md). Returns
- * false if it is damaged, if it has a `Some(None)` or the like, or if `out` has failed. */
+/* Appends `entry` to `out` as plain MessagePack, which the functions above can read. Use it for a
+ * store's entries, because Rust writes those in the exact format (see docs/abi.md). Returns false
+ * if the entry is damaged, if it contains a `Some(None)` or the like, or if `out` has failed. */
 static inline bool objsys_pack_plain(objsys_packer *out, objsys_bytes entry) {
     if (entry.len > 0 && entry.ptr[0] == 0xc1) entry.ptr++, entry.len--;
     while (entry.len > 0) {
@@ -280,7 +281,8 @@ static inline bool objsys_pack_plain(objsys_packer *out, objsys_bytes entry) {
         if (len > entry.len || token[1] < 1 || token[1] > 4) return false;
         if (token[1] == 1) objsys_pack_array(out, 0); /* A unit struct. */
         if (len == 18) objsys_pack_bytes(out, token + 2, 16); /* A 128-bit number. */
-        /* A `Vec<u8>` goes on as a byte string, which the next turn copies. */
+        /* The token for a `Vec<u8>` is followed by a byte string, which the next iteration
+         * copies. */
         entry.ptr += len;
         entry.len -= len;
     }

@@ -36,7 +36,8 @@ typedef struct objsys_store_table objsys_store_table;
 typedef struct objsys_entry { uint32_t version; objsys_bytes value; } objsys_entry;
 
 /* [the updating thread; once, during the update] `old` is borrowed, and null if the key has no
- * entry. Give `reply` to objsys_store_write, or the key stays as it is. It may use any store. */
+ * entry. Pass `reply` to objsys_store_write to change the entry. Otherwise the entry stays as it
+ * is. This function may use any store. */
 typedef void (*objsys_change)(void *context, const objsys_entry *old, objsys_reply *reply);
 
 typedef struct objsys_stores {
@@ -45,16 +46,18 @@ typedef struct objsys_stores {
     void (*retain_owner)(const objsys_owner *owner);
     void (*release_owner)(const objsys_owner *owner);
     /* Finds or makes a store. The word is an objsys_store_table *, with one reference for the
-     * caller. `versions` is of uint32_t: first the one that the caller writes, then the others
-     * that it reads. The open fails if an entry is in any other version, or if a reference that
-     * writes another has not been released. */
+     * caller. `versions` is a slice of uint32_t: first the version that the caller writes, then the
+     * others that it reads. The open fails if an entry is in any other version, or if a reference
+     * that writes any other version has not been released. */
     objsys_outcome (*open)(const objsys_owner *owner, objsys_str name, objsys_slice versions);
     /* Null is ignored. */
     void (*release)(const objsys_store_table *table);
-    /* The word is 1 if the key has an entry. Unless `reply` is null, it is shown an objsys_entry. */
+    /* The word is 1 if the key has an entry. Unless `reply` is null, it receives the
+     * objsys_entry. */
     objsys_outcome (*get)(const objsys_store_table *table, objsys_bytes key, objsys_reply *reply);
-    /* The word is 1 if it wrote. If `careful`, it replaces only an entry of the same version that
-     * is neither a map nor an array, since others may have fields that the caller does not know. */
+    /* The word is 1 if the entry was written. If `careful` is true, an old entry is replaced only
+     * if it has the same version and is neither a map nor an array. Any other old entry may have
+     * fields that the caller does not know. */
     objsys_outcome (*insert)(const objsys_store_table *table, objsys_bytes key, objsys_entry entry,
                              bool careful);
     /* The word is 1 if the key had an entry. */
@@ -65,8 +68,9 @@ typedef struct objsys_stores {
     /* The word is the number of entries. */
     objsys_outcome (*len)(const objsys_store_table *table);
     objsys_outcome (*clear)(const objsys_store_table *table);
-    /* Shows `reply` some of the keys, as an objsys_slice of objsys_bytes. Start with the cursor 0.
-     * The word is the next cursor, or 0 at the end. A key that is there throughout comes once. */
+    /* Delivers some of the keys to `reply`, as an objsys_slice of objsys_bytes. Start with the
+     * cursor 0. The word is the next cursor, or 0 at the end. A key that is present for the whole
+     * scan is delivered exactly once. */
     objsys_outcome (*scan)(const objsys_store_table *table, uint64_t cursor, objsys_reply *reply);
     /* Finds or makes a counter. The word is a uint64_t *, with one reference for the caller. Use it
      * only through atomic operations, such as __atomic_fetch_add. */
@@ -100,14 +104,14 @@ static inline void objsys_store_close(objsys_store *store) {
     store->table = NULL;
 }
 
-/* Shows `receive` the key's objsys_entry, if it has one. The word is then 1. */
+/* If the key has an entry, passes the objsys_entry to `receive`, and the word is 1. */
 static inline objsys_outcome objsys_store_get(objsys_store store, objsys_bytes key,
                                               objsys_receive receive, void *context) {
     objsys_invocation call = objsys_prepare(NULL, NULL, false, receive, context, 0);
     return store.ops->get(store.table, key, &call.reply);
 }
 
-/* Shows `receive` an objsys_slice of keys, each an objsys_bytes. The word is the next cursor. */
+/* Passes `receive` an objsys_slice of keys, each an objsys_bytes. The word is the next cursor. */
 static inline objsys_outcome objsys_store_scan(objsys_store store, uint64_t cursor,
                                                objsys_receive receive, void *context) {
     objsys_invocation call = objsys_prepare(NULL, NULL, false, receive, context, 0);
@@ -119,7 +123,7 @@ static inline void objsys_store_write(objsys_reply *reply, const objsys_entry *e
     reply->deliver(reply, entry, false);
 }
 
-/* Passes over one value within an entry, which may have the tokens of Rust's exact format. */
+/* Skips one value within an entry, which may contain the tokens of Rust's exact format. */
 static inline bool objsys_store_skip(objsys_bytes *in) {
     for (uint64_t left = 1; left > 0; left--) {
         objsys_packed head;
@@ -139,9 +143,9 @@ static inline bool objsys_store_skip(objsys_bytes *in) {
     return true;
 }
 
-/* Appends a copy of the struct in `old`, in which the field `name` has the encoded `value`. So the
- * fields that a newer version has added are kept. A null `old` is a struct with no fields. If `old`
- * is not a struct, `out` is marked as failed. */
+/* Appends a copy of the struct in `old`, with the field `name` set to the encoded `value`. All
+ * other fields are kept, including those that a newer version has added. A null `old` stands for a
+ * struct with no fields. If `old` is not a struct, `out` is marked as failed. */
 static inline void objsys_store_pack_field(objsys_packer *out, const objsys_entry *old,
                                            const char *name, objsys_bytes value) {
     static const uint8_t no_fields = 0x80;

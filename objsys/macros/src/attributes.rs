@@ -115,7 +115,7 @@ pub fn is_ours(attribute: &Attribute) -> bool {
     attribute.path().is_ident("objsys")
 }
 
-/// Removes the attributes of parameters, which the compiler would not know.
+/// Removes `#[objsys(..)]` from the parameters, because the compiler would reject it there.
 pub fn strip(signature: &mut Signature) {
     for input in &mut signature.inputs {
         if let FnArg::Typed(typed) = input {

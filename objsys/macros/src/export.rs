@@ -29,7 +29,7 @@ pub struct Export {
 
 /// `Type: Interface + Ability + ..`
 struct Class {
-    /// Lint levels, for the warning of an ability that is not listed.
+    /// Lint levels, which apply to the warning about a trait that is implemented but not listed.
     lints: Vec<Attribute>,
     name: String,
     ty: Type,
@@ -202,7 +202,8 @@ pub fn expand(export: &Export) -> TokenStream {
     let shapes = export.classes.iter().map(Class::shape);
     let tables = export.classes.iter().map(Class::table);
     let warnings = export.classes.iter().map(Class::warnings);
-    // A constant's type cannot have a `_`, which each use in a table could infer differently.
+    // This refuses a `_` in a class's type, which a constant's type cannot contain. Otherwise each
+    // use in the class's table could infer a different type.
     let pins = export.classes.iter().map(|Class { ty, .. }| {
         quote_spanned! { blame(ty)=>
             const _: ::core::option::Option<&#ty> = ::core::option::Option::None;

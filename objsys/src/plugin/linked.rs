@@ -6,8 +6,9 @@ use crate::plugin::abi;
 
 /// A plugin that is linked into the host, so that a release need not load any file.
 ///
-/// [`export!`](crate::export) declares one as `PLUGIN` when its setting `linked` holds, and then
-/// exports no symbols. So any number of them can be in one program. `Plugin::linked` opens one.
+/// [`export!`](crate::export) declares one, called `PLUGIN`, when its setting `linked` is true. It
+/// then exports no symbols, so one program can contain any number of linked plugins. The host opens
+/// one with `Plugin::linked`.
 ///
 /// ```
 /// # #[objsys::interface]

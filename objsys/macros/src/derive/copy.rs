@@ -1,6 +1,6 @@
 //! The bodies of the functions that copy a struct or an enum to and from its view.
 //!
-//! They name the variables `__scope`, `__raw`, `__out` and `__old`.
+//! The generated code uses the variables `__scope`, `__raw`, `__out` and `__old`.
 
 use proc_macro2::TokenStream;
 use quote::{format_ident, quote};
@@ -76,7 +76,8 @@ fn added_tag(model: &Model<'_>) -> u32 {
     model.first_variants().count() as u32
 }
 
-/// Lifts a struct's fields in place, and a variant's beside the enum, which is then made of them.
+/// The body of `__lift_into`. A struct's fields are lifted in place. A variant's fields are lifted
+/// into local variables, and the enum is then built from those.
 pub fn lift(model: &Model<'_>) -> TokenStream {
     if let Some(record) = model.as_struct() {
         return lift_struct(record, model.extensible);
@@ -159,7 +160,8 @@ fn lift_field(field: &Field, place: &TokenStream) -> TokenStream {
     quote!(__fields.lift_as::<#adapter>(#place, __scope)?)
 }
 
-/// The body of `__keep_unsent`. Which parts of two enums belong together is not known.
+/// The body of `__keep_unsent`. It keeps nothing for an enum, because the old and the new value may
+/// be different variants.
 pub fn keep_unsent(model: &Model<'_>) -> TokenStream {
     let Some(record) = model.as_struct() else {
         return quote!(0);

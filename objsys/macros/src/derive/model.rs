@@ -28,7 +28,7 @@ pub struct Record<'a> {
 
 pub struct Field {
     pub member: Member,
-    /// The variable for it.
+    /// The name of the variable that the generated code binds the field to.
     pub binding: Ident,
     pub wire: Wire,
     /// For an added field, the value to use when the sender lacks it.
@@ -105,7 +105,8 @@ impl<'a> Model<'a> {
         self.records.push(Record { variant, fields, added, other });
     }
 
-    /// Spells `Self` out, since it would mean something else in the mirror.
+    /// Replaces `Self` with the type's name, because inside the mirror `Self` would mean the
+    /// mirror.
     fn name_self(&self, ty: &Type) -> Type {
         let (name, (_, arguments, _)) = (&self.input.ident, self.input.generics.split_for_impl());
         let named = replace_idents(ty.to_token_stream(), &|ident, _| {
@@ -168,7 +169,8 @@ pub fn parameters(input: &DeriveInput) -> Vec<&Ident> {
     types.chain(input.generics.const_params().map(|it| &it.ident)).collect()
 }
 
-/// A type can only mention itself through a static, and a static cannot be generic.
+/// Whether the type has type or const parameters. Such a type cannot be recursive: a description
+/// can refer to itself only through a static, and a static cannot be generic.
 pub fn is_generic(input: &DeriveInput) -> bool {
     !parameters(input).is_empty()
 }

@@ -16,7 +16,8 @@ pub fn mirror(model: &Model<'_>, generics: &Generics) -> TokenStream {
     let clause = &generics.where_clause;
     let raws =
         |record: &Record<'_>| record.first_fields().map(|it| it.wire.raw()).collect::<Vec<_>>();
-    // Added members may be the only ones to use a parameter. The marker takes no room.
+    // `RawAdded` names the type itself, because added members may be the only ones that use one of
+    // its parameters. That takes no space.
     let (name, (_, arguments, _)) = (&model.input.ident, generics.split_for_impl());
     let added = model.extensible.then(|| quote!(__rt::RawAdded<#name #arguments>));
     if let Some(record) = model.as_struct() {
@@ -58,7 +59,8 @@ pub fn definition(model: &Model<'_>) -> TokenStream {
     let id = if is_generic(model.input) {
         quote!("")
     } else {
-        // One line may declare two types of one name, and one build may have two releases of a crate.
+        // The id needs a counter and the crate's version, because one line may declare two types of
+        // the same name, and one build may contain two releases of a crate.
         static DERIVED: AtomicUsize = AtomicUsize::new(0);
         let release = env::var("CARGO_PKG_VERSION").unwrap_or_default();
         let unique = format!("::{name}:{release}:{}:", DERIVED.fetch_add(1, Relaxed));
@@ -104,7 +106,8 @@ fn added_variant(record: &Record<'_>) -> TokenStream {
     }
 }
 
-/// Whether the compiler happened, or was told, to lay a struct out exactly like its mirror.
+/// The value of `PLAIN`: whether the struct's layout is exactly that of its mirror, whether by
+/// `#[repr(C)]` or by chance.
 pub fn is_plain(model: &Model<'_>) -> TokenStream {
     let Some(Record { fields, .. }) = model.as_struct().filter(|_| !model.extensible) else {
         return quote!(false);

@@ -39,7 +39,7 @@ pub fn expand(method: &Method<'_>) -> TokenStream {
         let call = code!(@returns => unsafe { self.0.call::<_, { __PINNED }>(method, #raw_call) });
         (code!(), result.plain_ok(call))
     };
-    // Inlining folds `method` away, and leaves only the path that it selects.
+    // Once this is inlined, `method` is a constant, and only the code for its kind of call remains.
     let inline = match kind {
         Kind::Short => code!(#[inline(always)]),
         _ => code!(#[inline]),

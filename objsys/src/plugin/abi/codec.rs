@@ -1,4 +1,4 @@
-//! How two sides agree to use the exact format, and what a state can bring besides its bytes.
+//! How two sides agree to use the exact format, and how a state carries handles and descriptors.
 //!
 //! `objsys.h` declares none of this. A class or a caller that knows nothing of it is given plain
 //! MessagePack.
@@ -21,7 +21,8 @@ unsafe impl Table for ExtendedClass {
     const REQUIRED: usize = Class::REQUIRED;
 }
 
-/// What a class reads and writes besides plain MessagePack. All zeros is nothing.
+/// The formats that a class supports besides plain MessagePack. If all fields are zero, it supports
+/// no others.
 #[repr(C)]
 #[derive(Clone, Copy, Default)]
 pub struct ClassCodec {
@@ -35,7 +36,8 @@ pub struct ClassCodec {
 pub mod config {
     /// `create` does not read its configuration.
     pub const IGNORED: usize = 1;
-    /// `create` also takes an exact message, followed by the plain one or by the reason for none.
+    /// `create` also accepts a message in the exact format. That message is followed by the plain
+    /// one, or by the reason why there is no plain one.
     pub const EXACT: usize = 2;
 }
 
@@ -58,7 +60,7 @@ pub struct State {
     pub message: Slice,
     /// Pointers to the [`Handle`](super::Handle)s that the message refers to by index.
     pub handles: Slice,
-    /// The open descriptors that it refers to by index, each a C `int`.
+    /// The open descriptors that the message refers to by index, each a C `int`.
     pub descriptors: Slice,
 }
 
@@ -70,12 +72,14 @@ unsafe impl Table for State {
 /// The name of the host's [`Twins`].
 pub const TWINS: &str = "objsys.twins";
 
-/// The exact forms of the `Serde` values that are being lent, by the views of their plain forms.
+/// A table of the `Serde` values that are being lent. It maps the view of a value's plain form to
+/// the value's exact form, which is called its twin.
 #[repr(C)]
 #[derive(Clone, Copy)]
 pub struct Twins {
     pub size: usize,
-    /// `view` begins at an odd address. Both stay readable until it is withdrawn.
+    /// Adds an entry. `view` begins at an odd address. Both slices stay readable until the entry is
+    /// withdrawn.
     pub offer: unsafe extern "C" fn(view: Slice, twin: Slice),
     pub withdraw: unsafe extern "C" fn(view: Slice),
     /// Empty if the view has no twin.

@@ -13,7 +13,7 @@ pub const MAX_INTERFACES: usize = 64;
 /// Something that has a JSON description.
 #[derive(Clone, Copy)]
 pub enum Subject<'a> {
-    /// An interface, followed by all that it reaches.
+    /// An interface, followed by all the interfaces that it reaches.
     Interfaces(&'a Interface),
     Plugin(&'a Plugin),
     /// A plugin, with flags that the first manifests did not have. Each is written only if it is set.
@@ -73,10 +73,10 @@ macro_rules! array {
     }};
 }
 
-/// What encloses the type being written.
+/// The definitions that enclose the type that is being written.
 #[derive(Clone, Copy)]
 struct Nesting<'a> {
-    /// The innermost definition's id, and what encloses that.
+    /// The id of the innermost definition, and the definitions that enclose it.
     within: Option<(&'static str, &'a Nesting<'a>)>,
 }
 

@@ -1,7 +1,8 @@
 //! The host's table for short calls that a plugin makes without entering the host's code.
 //!
-//! The plugin runs the restartable sequences itself, on the registry's counters. That ties it to
-//! their layout, so a host whose layout differs says no, and the calls go through the handle.
+//! The plugin runs the restartable sequences itself, on the registry's counters. That depends on
+//! the counters' layout. So a host with a different layout refuses, and the calls then go through
+//! the handle.
 
 use std::sync::atomic::AtomicPtr;
 
@@ -44,16 +45,16 @@ impl Expected {
     }
 }
 
-/// It is valid while the handle lives.
+/// A direct path to an object. It is valid while the handle lives.
 #[repr(C)]
 pub struct Path {
-    /// Null whenever calls must go through the handle. What it points to lasts as long as a guard
-    /// that was entered before the load.
+    /// Points to a pointer that is null whenever calls must go through the handle. The `Target`
+    /// stays valid for as long as a guard that was entered before that pointer was loaded.
     pub target: *const AtomicPtr<Target>,
     pub entrance: Entrance,
 }
 
-/// The head of a version.
+/// The first fields of the host's record of a version.
 #[repr(C)]
 pub struct Target {
     pub object: Object,

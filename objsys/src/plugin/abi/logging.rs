@@ -20,7 +20,7 @@ unsafe impl Send for Site {}
 // SAFETY: as for `Send`.
 unsafe impl Sync for Site {}
 
-/// What tells one [`Site`] from another.
+/// The description that identifies a [`Site`].
 #[repr(C)]
 pub struct Description {
     /// From 1 for errors to 5 for traces, as in the `log` crate.
@@ -80,7 +80,8 @@ pub struct Record {
 
 /// As a parent: the span that the calling thread is in.
 pub const CURRENT: u64 = 0;
-/// As a parent: none. As a span: one on which nothing has any effect.
+/// As a parent, this means that there is no parent. As a span, it is one that ignores every
+/// operation.
 pub const NO_SPAN: u64 = u64::MAX;
 
 #[repr(C)]

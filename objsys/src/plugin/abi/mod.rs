@@ -1,8 +1,9 @@
 //! The plugin ABI: every type whose layout two separately built images rely on.
 //!
-//! `include/objsys.h` declares the same types for C, and `docs/abi.md` states the rules. Nothing
-//! here may change shape. A table may gain fields at its end, which is why it begins with its
-//! size. Read another image's table with [`table::read`], since it may be shorter than the struct.
+//! `include/objsys.h` declares the same types for C, and `docs/abi.md` states the rules. No layout
+//! here may ever change, except that a table may gain fields at its end. That is why each table
+//! begins with its size. Read another image's table with [`table::read`], because it may be shorter
+//! than the struct.
 
 pub mod codec;
 pub mod describe;
@@ -117,10 +118,12 @@ pub struct Outcome {
     pub word: u64,
 }
 
-/// Where a callee shows its result. The caller copies it, so no allocation changes hands.
+/// Receives a callee's result. The caller copies the result, so neither side frees the other's
+/// memory.
 #[repr(C)]
 pub struct Reply {
-    /// `utf8` is true if the sender guarantees its strings, which are checked otherwise.
+    /// `utf8` is true if the sender guarantees that its strings are UTF-8. Otherwise the receiver
+    /// checks them.
     pub deliver: unsafe extern "C" fn(reply: *mut Reply, value: *const c_void, utf8: bool),
 }
 
@@ -173,7 +176,8 @@ impl Vtable {
     }
 }
 
-/// The head of a running async method, whose address the method returns in its word.
+/// The start of a running async method's state. The method returns this struct's address in its
+/// word.
 #[repr(C)]
 pub struct Task {
     /// `waker` is borrowed, and has one method with the key [`WAKE`].
@@ -189,16 +193,18 @@ pub struct Task {
 pub struct FirstPoll {
     pub reply: *mut Reply,
     pub waker: *const LentWaker,
-    /// Where the method may keep its task. It lasts as long as that.
+    /// Space in which the method may keep its task. It lasts as long as the task.
     pub space: *mut TaskSpace,
-    /// The method sets this if its outcome is that of the poll.
+    /// The method sets this if it has polled its future. The method's outcome is then the poll's
+    /// outcome.
     pub polled: bool,
     /// The method sets this if the poll left the call pending.
     pub task: *mut Task,
 }
 
 impl FirstPoll {
-    /// Its address is passed with the lowest bit set, which no real `Reply` has.
+    /// Disguises this struct as a `Reply`. The address has its lowest bit set, which no real
+    /// `Reply`'s address has.
     #[inline]
     pub fn as_reply(&mut self) -> *mut Reply {
         std::ptr::from_mut(self).map_addr(|address| address | 1).cast()
@@ -211,7 +217,7 @@ impl FirstPoll {
     }
 }
 
-/// The head of a waker that lasts only for one poll. Any thread may use it until then.
+/// The start of a waker that is valid only during one poll. Any thread may use it during that time.
 #[repr(C)]
 pub struct LentWaker {
     pub wake: unsafe extern "C" fn(*const LentWaker),
@@ -219,7 +225,7 @@ pub struct LentWaker {
     pub keep: unsafe extern "C" fn(*const LentWaker) -> *const Handle,
 }
 
-/// Room in the caller's own future for the method's.
+/// Space inside the caller's future, in which the method can keep its own future.
 #[repr(C, align(16))]
 pub struct TaskSpace(MaybeUninit<[u8; 256]>);
 
@@ -246,7 +252,8 @@ pub enum Kind {
 pub struct Request {
     pub method: Slice,
     pub kind: Kind,
-    /// Makes the call, while `object` is protected. Returns 0 or the kind of the fault it met.
+    /// Makes the call, while `object` is protected. Returns 0 on success, and otherwise the kind of
+    /// the fault.
     pub body: unsafe extern "C" fn(context: *mut c_void, object: *const Object) -> u32,
     pub context: *mut c_void,
 }
@@ -259,7 +266,7 @@ pub struct Handle {
 
 /// What can be done with a [`Handle`].
 ///
-/// `call` and `poll` succeed if the request's body ran to an end, whatever the body met.
+/// `call` and `poll` succeed if the request's body ran, even if the body itself returned a fault.
 #[repr(C)]
 pub struct HandleOps {
     pub size: usize,
@@ -279,11 +286,12 @@ pub struct HandleOps {
 pub struct Creation {
     pub size: usize,
     pub name: Slice,
-    /// Empty if the host gave none. It is plain MessagePack, unless [`codec::config`] says more.
+    /// Empty if the host gave no configuration. It is plain MessagePack, unless the class asks for
+    /// another format with [`codec::config`].
     pub config: Slice,
     /// Has one method, with the key [`LOOKUP`].
     pub directory: *const Handle,
-    /// The object, for opening its stores. Null under a host that has none.
+    /// The object, for opening its stores. Null if the host has no stores.
     pub owner: store::Owner,
 }
 

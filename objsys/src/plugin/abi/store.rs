@@ -35,7 +35,8 @@ pub type Change = unsafe extern "C" fn(context: *mut c_void, old: *const Entry, 
 
 /// The kinds of fault that only these functions give.
 pub mod fault {
-    /// The store has entries in a version that the caller cannot read, or a writer of one.
+    /// The store has entries in a version that the caller cannot read, or is open in code that
+    /// writes such a version.
     pub const VERSION: u32 = 64;
     /// The key is locked by an update that is waiting for the caller.
     pub const DEADLOCK: u32 = 65;
@@ -55,8 +56,8 @@ pub struct Stores {
     pub release: unsafe extern "C" fn(Store),
     /// The word is 1 if the key has an [`Entry`], which goes to `reply` unless that is null.
     pub get: unsafe extern "C" fn(Store, key: Slice, reply: *mut Reply) -> Outcome,
-    /// The word is 1 if it wrote. If `careful`, it replaces only an entry of the same version that
-    /// cannot have fields.
+    /// The word is 1 if the entry was written. If `careful` is true, an old entry is replaced only
+    /// if it has the same version and cannot have fields.
     pub insert: unsafe extern "C" fn(Store, key: Slice, Entry, careful: bool) -> Outcome,
     /// The word is 1 if the key had an entry.
     pub remove: unsafe extern "C" fn(Store, key: Slice) -> Outcome,

@@ -14,7 +14,7 @@ use super::{Class, Creation, Host, Plugin, Vtable};
 /// [`REQUIRED`](Self::REQUIRED) bytes consists of whole words, and is valid when they are zero: an
 /// `Option` of a function, a raw pointer, a `Slice` or a `usize`.
 pub unsafe trait Table: Sized {
-    /// The size of the fields that no table is without. It never changes.
+    /// The size of the fields that every version of the table has. It never changes.
     const REQUIRED: usize;
 }
 
@@ -30,7 +30,7 @@ pub unsafe fn read<T: Table>(table: *const T) -> Option<T> {
     if size < T::REQUIRED {
         return None;
     }
-    // Part of a pointer would be neither null nor valid.
+    // Only whole words are copied, because part of a pointer would be neither null nor valid.
     let known = size.min(size_of::<T>()) / size_of::<usize>() * size_of::<usize>();
     let mut copy = MaybeUninit::<T>::zeroed();
     // SAFETY: both sides have `known` bytes. They cover the required fields, and by the contract

@@ -1,4 +1,5 @@
-//! Panics and errors, turned into faults on one side of the ABI and back on the other.
+//! Turns panics and errors into the ABI's faults on one side of a call, and back into errors on the
+//! other.
 
 use std::any::Any;
 use std::error::Error;
@@ -8,7 +9,7 @@ use std::ptr;
 
 use crate::plugin::abi::{Fault, Outcome, Slice};
 
-/// A fault that this image owns. One pointer wide, to keep results in registers.
+/// A fault that this image owns. It is one pointer wide, so that results stay in registers.
 #[derive(Debug)]
 pub struct Failure(Box<Details>);
 
@@ -16,7 +17,8 @@ pub struct Failure(Box<Details>);
 struct Details {
     kind: u32,
     message: String,
-    /// Only the image that found the value too deep knows this. It is not part of a fault.
+    /// Whether the cause was a value that is nested too deeply. This is not part of a fault, so
+    /// only the image that found the value knows it.
     too_deep: bool,
 }
 
@@ -52,8 +54,8 @@ impl Failure {
 
     /// Disposes of the value that could not be sent because of this failure.
     ///
-    /// One that is too deep is leaked, and the message says so. Its destructor would most likely
-    /// recurse just as deeply, and overflow the stack.
+    /// A value that is too deep is leaked, and the message says so. Its destructor would most
+    /// likely recurse just as deeply, and overflow the stack.
     #[cold]
     pub fn discard<T>(mut self, unsent: T) -> Self {
         if self.0.too_deep {
@@ -65,7 +67,7 @@ impl Failure {
         self
     }
 
-    /// The message, which says so if it came from a panic.
+    /// The message. If it came from a panic, it begins with "panicked: ".
     pub fn explain(self) -> String {
         match self.kind() {
             Fault::PANICKED => format!("panicked: {}", self.0.message),
@@ -118,13 +120,15 @@ impl Failure {
         let text = payload.downcast_ref::<String>().map(String::as_str);
         let text = text.or(payload.downcast_ref::<&str>().copied());
         let failure = Self::new(Fault::PANICKED, text.unwrap_or("a panic without a message"));
-        // The payload's destructor may panic too, and so may that of its payload.
+        // The payload's destructor may panic too. The payload of that second panic is leaked,
+        // because its destructor could panic again.
         std::mem::forget(panic::catch_unwind(AssertUnwindSafe(|| drop(payload))));
         failure
     }
 }
 
-/// An error's message, followed by those of its sources that it does not already end with.
+/// An error's message, followed by the messages of its sources. A source is left out if the text
+/// already ends with its message.
 pub fn describe(error: &dyn Error) -> String {
     let chain = std::iter::successors(Some(error), |error| (*error).source());
     let messages = chain.map(ToString::to_string);
@@ -142,7 +146,8 @@ pub fn catch<T>(work: impl FnOnce() -> Result<T, Failure>) -> Result<T, Failure>
         .unwrap_or_else(|payload| Err(Failure::from_panic(payload)))
 }
 
-/// The body of every function that the other side calls: no panic gets out.
+/// Runs `work`, and turns its result or its panic into an `Outcome`. Every function that the other
+/// side calls is wrapped in this, so that no panic crosses the ABI.
 #[inline(always)]
 pub fn conclude(work: impl FnOnce() -> Result<u64, Failure>) -> Outcome {
     match catch(work) {
@@ -156,7 +161,7 @@ pub fn conclude_unit(work: impl FnOnce() -> Result<(), Failure>) -> Outcome {
     conclude(|| work().map(|()| 0))
 }
 
-/// The other half of [`conclude`].
+/// Turns an `Outcome` back into a result. This is the inverse of [`conclude`].
 ///
 /// # Safety
 ///

@@ -23,11 +23,11 @@ pub fn host() -> Option<&'static Host> {
     HOST.get()
 }
 
-/// A copy of the host's table of this name, if there is a host and it has one.
+/// A copy of the host's extension table of this name, if there is a host and it has such a table.
 ///
 /// # Safety
 ///
-/// The ABI gives this name to a `T`.
+/// The ABI specifies that the table of this name is a `T`.
 #[allow(dead_code, reason = "a plugin may be built without any extension")]
 pub unsafe fn extension<T: Table>(name: &str) -> Option<T> {
     // SAFETY: the name is borrowed for the call, and the result is null or some version of `T`.

@@ -20,7 +20,7 @@ unsafe impl Send for Reference {}
 unsafe impl Sync for Reference {}
 
 impl Reference {
-    /// Makes an object of `value`. In a plugin, the object holds the library.
+    /// Makes an object of `value`. In a plugin, the object has a hold on the library.
     ///
     /// # Safety
     ///
@@ -100,7 +100,8 @@ impl Drop for Reference {
     }
 }
 
-/// Wraps `body` in a [`Request`], and returns what it last returned, or else why it did not run.
+/// Wraps `body` in a [`Request`], and submits it. Returns the result of the body's last run, or
+/// else the reason why the body did not run.
 ///
 /// # Safety
 ///
@@ -135,7 +136,7 @@ impl<R, B: FnMut(&Object) -> Result<R, Failure>> Body<B, R> {
         Self(body, None)
     }
 
-    /// Returns 0, or the kind of the fault that it met.
+    /// Runs the body. Returns 0 on success, and otherwise the kind of the fault.
     #[inline]
     pub fn run(&mut self, object: &Object) -> u32 {
         self.1.insert(self.0(object)).as_ref().err().map_or(0, Failure::kind)
@@ -147,10 +148,11 @@ impl<R, B: FnMut(&Object) -> Result<R, Failure>> Body<B, R> {
     }
 }
 
-/// What the host keeps beside an object that has no name. It keeps the object's code mapped, and
-/// counts the object for the version that made it.
+/// The host's record of where an unnamed object came from. It keeps the object's code mapped, and
+/// counts the object as belonging to the version that made it.
 pub trait Maker: Send + Sync {
-    /// Makes a call to the object, so that the objects which that makes are counted too.
+    /// Runs a call to the object, so that any objects that the call makes are counted for the same
+    /// version.
     fn run(&self, call: &mut dyn FnMut());
 }
 
@@ -187,7 +189,7 @@ pub unsafe fn destroy(object: Object) -> Result<(), Failure> {
     unsafe { accept(((*object.vtable).destroy)(object.this)) }.map(drop)
 }
 
-/// Drops `reference`. If it was the last, returns how the object's destructor ended.
+/// Drops `reference`. If it was the last one, returns the outcome of the object's destructor.
 ///
 /// # Safety
 ///

@@ -20,18 +20,60 @@ use crate::plugin::store::raw::Owner;
 ///
 /// A class that is exported without `+ Construct` is made by [`Default`]. Every version of an
 /// object is constructed from the configuration that the object was created with.
+///
+/// ```
+/// use objsys::{Construct, Context, HostClass, Registry};
+///
+/// #[objsys::interface]
+/// trait Greeter {
+///     fn greet(&self) -> String;
+/// }
+///
+/// struct Fixed(String);
+///
+/// impl Construct for Fixed {
+///     type Config = String;
+///
+///     fn construct(greeting: String, _: Context) -> Result<Self, Box<dyn std::error::Error>> {
+///         Ok(Self(greeting))
+///     }
+/// }
+/// # impl Greeter for Fixed { fn greet(&self) -> String { self.0.clone() } }
+///
+/// let registry = Registry::new();
+/// let class = HostClass::<Fixed>::constructed::<dyn Greeter>();
+/// let greeter = registry.load_with::<dyn Greeter>("greeter", class, "hello")?;
+/// assert_eq!(greeter.greet()?, "hello");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[diagnostic::on_unimplemented(
     note = "implement `objsys::Construct` for `{Self}`, or remove `+ Construct`"
 )]
 pub trait Construct: Sized {
-    /// Any serde type. If the host gives none, it is read as `()`, `None`, or an empty struct.
+    /// Any serde type. If the host gives no configuration, the constructor gets `()`, `None`, or a
+    /// struct whose fields all have their defaults.
     type Config: DeserializeOwned;
 
-    /// Makes one instance. The host receives an error as its message and those of its sources.
+    /// Makes one instance.
+    ///
+    /// # Errors
+    ///
+    /// Return an error to refuse the load or the swap. The host receives the error's message, and
+    /// the messages of its sources.
     fn construct(config: Self::Config, context: Context) -> Result<Self, Box<dyn Error>>;
 }
 
-/// An object's view of its registry and of its own stores. It can be kept, and keeps neither alive.
+/// An object's access to its registry and to its own stores. A [constructor](Construct) receives
+/// it, and may keep it. It keeps neither the registry nor the stores alive.
+///
+/// ```
+/// # let (registry, context) =
+/// #     include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/plugin/doctest_setup.rs"));
+/// // In `Construct::construct`:
+/// let orders = context.counter("orders")?;
+/// println!("{} has had {orders:?}", context.name());
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone)]
 pub struct Context {
     name: String,
@@ -39,7 +81,16 @@ pub struct Context {
     pub(crate) owner: Owner,
 }
 
-/// Why [`Context::lookup`] found no object: there is none, or its interface is another.
+/// Why [`Context::lookup`] failed: there is no object of that name, or the object has another
+/// interface.
+///
+/// ```
+/// # let (registry, context) =
+/// #     include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/plugin/doctest_setup.rs"));
+/// # #[objsys::interface] trait Clock {}
+/// let error: objsys::LookupError = context.lookup::<dyn Clock>("clock").unwrap_err();
+/// assert!(error.to_string().contains("clock"));
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct LookupError(String);
@@ -50,7 +101,27 @@ impl Context {
         &self.name
     }
 
-    /// Finds another object of the registry, whether a plugin's or the host's.
+    /// Finds another object in the same registry. The object may belong to a plugin or to the host.
+    ///
+    /// ```
+    /// # let (registry, context) =
+    /// #     include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/plugin/doctest_setup.rs"));
+    /// #[objsys::interface]
+    /// trait Clock {
+    ///     fn now(&self) -> u64;
+    /// }
+    /// # struct Noon;
+    /// # impl Clock for Noon { fn now(&self) -> u64 { 12 } }
+    /// # registry.load::<dyn Clock>("clock", objsys::HostClass::new::<dyn Clock>(|| Noon))?;
+    ///
+    /// let clock = context.lookup::<dyn Clock>("clock")?;
+    /// assert_eq!(clock.now()?, 12);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If there is no object of that name, or it does not have the interface `I`.
     pub fn lookup<I: Interface + ?Sized>(&self, name: &str) -> Result<Handle<I>, LookupError> {
         type Lookup = unsafe extern "C" fn(*mut c_void, Slice, Slice, *mut Reply) -> Outcome;
         const METHOD: MethodInfo = MethodInfo {
@@ -103,7 +174,7 @@ pub unsafe extern "C" fn construct<T: Construct>(creation: *const Creation) -> O
     })
 }
 
-/// [`Default`], with an error that says what else would do.
+/// The same as [`Default`], but its compile error also mentions `Construct`.
 #[diagnostic::on_unimplemented(
     message = "there is no way to construct `{Self}`",
     note = "implement `Default`, or implement `objsys::Construct` and add `+ Construct`"

@@ -1,7 +1,7 @@
 //! A class's raw functions, for instances that may have a lock.
 //!
-//! Each wraps the function of the same name, which takes a plain `T`. Restoring needs no wrapper,
-//! since nothing else can reach the instance yet.
+//! Each function here wraps the function of the same name in a sibling module, which takes a `T`
+//! without a lock. Restoring needs no wrapper, because nothing else can reach the instance yet.
 
 use std::ffi::c_void;
 use std::ptr;
@@ -17,7 +17,7 @@ use crate::plugin::boundary::instance::{Boxed, Instance, Locked, with_ref};
 ///
 /// # Safety
 ///
-/// `created` is a fault, or has the address of a `Box<T>`, which it gives up.
+/// `created` is either a fault, or the address of a `Box<T>` that this function may take over.
 pub unsafe fn add_lock<T>(created: Outcome, is_locked: bool) -> Outcome {
     if !is_locked || !created.fault.is_null() {
         return created;
@@ -45,7 +45,7 @@ pub extern "C" fn construct_default<T: ByDefault, const LOCKED: bool>(
     unsafe { add_lock::<T>(construct::construct_default::<T>(creation), LOCKED) }
 }
 
-/// Runs a raw function as a method that takes `&self` is run.
+/// Runs a raw function under the instance's read lock, as a `&self` method would run.
 ///
 /// # Safety
 ///
@@ -81,7 +81,8 @@ pub unsafe extern "C" fn save_exact<T: Transfer, const LOCKED: bool>(
     unsafe { shared::<T, LOCKED>(this, || transfer::save_exact::<T>(this, reply)) }
 }
 
-/// A notice never makes its sender wait for a call, or a swap could overrun its deadline.
+/// Delivers a notice. If the instance's lock is taken, the notice is delivered later rather than
+/// waited for, because a wait could make a swap overrun its deadline.
 ///
 /// # Safety
 ///
@@ -91,18 +92,20 @@ pub unsafe extern "C" fn notify<T: Lifecycle + 'static, const LOCKED: bool>(
     notice: u32,
 ) -> Outcome {
     let address = this.expose_provenance();
-    // SAFETY: the caller's promise. This runs under the lock, if there is one, and so before the
-    // end of this call or of another call to the same instance.
+    // SAFETY: the caller's promise. The closure runs under the instance's lock, if there is one. So
+    // it runs before this call or another call to the same instance ends, and the instance is still
+    // alive.
     let deliver = move || unsafe {
         lifecycle::notify::<T>(ptr::with_exposed_provenance_mut(address), notice)
     };
     // SAFETY: the caller's promise.
     match unsafe { Boxed::<T, LOCKED>::lock(this) } {
-        // Every call is out by then, and the swap needs the outcome.
+        // No call is running at this point, so the lock is free, and the swap needs the outcome.
         // SAFETY: the caller's promise.
         Some(_) if notice == notice::BEFORE_SAVE => unsafe { shared::<T, LOCKED>(this, deliver) },
         Some(lock) => {
-            // SAFETY: the outcome is this image's. A panic has been through the panic hook.
+            // SAFETY: this image made the outcome. It can be ignored, because the panic hook has
+            // already reported any panic.
             let later = move || _ = unsafe { accept(deliver()) };
             lock.now_or_later(deliver, later).unwrap_or_else(|| conclude_unit(|| Ok(())))
         }

@@ -1,7 +1,8 @@
 //! Warns of a trait that a class implements and `export!` does not list.
 //!
-//! `export!` names the constant for each trait that is not listed. If the type implements that
-//! trait, the name finds a deprecated inherent constant. If not, it finds one of [`NotImplemented`].
+//! For each trait that is not listed, `export!` mentions one constant of `Unlisted<T>`. If `T`
+//! implements that trait, the name resolves to a deprecated inherent constant, which causes the
+//! warning. Otherwise it resolves to a constant of [`NotImplemented`].
 
 use std::marker::PhantomData;
 

@@ -6,6 +6,21 @@ use crate::plugin::boundary::failure::Failure;
 /// Why a call through a [`Handle`](crate::Handle) gave no result.
 ///
 /// A method's own errors are not among these: they are part of its result.
+///
+/// ```
+/// use objsys::{CallError, Handle};
+///
+/// #[objsys::interface]
+/// trait Divider {
+///     fn divide(&self, a: u32, b: u32) -> u32;
+/// }
+/// # struct Plain;
+/// # impl Divider for Plain { fn divide(&self, a: u32, b: u32) -> u32 { a / b } }
+///
+/// let divider = Handle::<dyn Divider>::new(Plain);
+/// assert!(matches!(divider.divide(1, 0), Err(CallError::Panicked { .. })));
+/// assert_eq!(divider.divide(6, 3), Ok(2));
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum CallError {
@@ -55,7 +70,7 @@ pub enum CallError {
     },
 }
 
-/// What lies behind [`CallError::Failed`].
+/// The cause of a [`CallError::Failed`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cause {
     /// The method asked for a restart, and this call could not be made again.
@@ -63,7 +78,7 @@ pub enum Cause {
     Other,
 }
 
-/// What a restart comes to if nothing above it can make the call again.
+/// The error message for a restart that no caller up the stack can carry out.
 pub const CANNOT_RESTART: &str = "only a blocking or async call to a named object can be restarted";
 
 impl CallError {
@@ -81,18 +96,19 @@ impl CallError {
     }
 }
 
-/// For a function that has no way to return a failed call, so it panics.
+/// Unwraps a call's result, for a function that has no way to return a `CallError`.
 #[track_caller]
 pub fn or_panic<T>(result: Result<T, CallError>) -> T {
     match result {
         Ok(value) => value,
-        // It has been through the other side's panic hook.
+        // The other side's panic hook has already reported this panic.
         Err(CallError::Panicked { message, .. }) => std::panic::resume_unwind(Box::new(message)),
         Err(error) => panic!("{error}"),
     }
 }
 
-/// Passes a failed call on to whoever called the method that made it through a proxy.
+/// Unwraps the result of a call that a method made through a proxy. A failure unwinds out of that
+/// method, and reaches the method's own caller as the same kind of fault.
 pub fn or_unwind<T>(result: Result<T, CallError>) -> T {
     result.unwrap_or_else(|error| match error {
         CallError::Panicked { message, .. } => Failure::new(Fault::PANICKED, message).unwind(),

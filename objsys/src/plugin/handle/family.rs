@@ -1,9 +1,9 @@
 //! Interfaces that extend others.
 //!
-//! An interface's methods are listed with its own first, and then each supertrait's in turn, depth
-//! first. A handle dereferences from one interface's methods to the next's in that same order, and
-//! each step's type says where in the list it starts. So an inherited method is found by its index,
-//! and costs no more than any other.
+//! An interface's list of methods has its own methods first, and then those of each supertrait,
+//! depth first. A handle dereferences from one interface's methods to the next interface's in that
+//! same order, and the type of each step records where in the list its methods start. So an
+//! inherited method is called by its index, and costs no more than any other method.
 
 use std::marker::PhantomData;
 use std::mem::MaybeUninit;
@@ -11,11 +11,11 @@ use std::mem::MaybeUninit;
 use super::caller::Caller;
 use crate::plugin::boundary::interface::Interface;
 
-/// Where one interface's methods stand in the list of the handle's interface.
+/// Where one interface's methods are in the list of the handle's interface.
 pub trait Position: 'static {
-    /// The index of the first of them.
+    /// The index of that interface's first method.
     const INDEX: usize;
-    /// The interfaces that come after it and its own supertraits.
+    /// The interfaces that come after that interface and its supertraits.
     type Rest: Interfaces;
 }
 
@@ -37,7 +37,8 @@ impl<At: Position, const N: usize, Rest: Interfaces> Position for After<At, N, R
 
 /// A list of interfaces: `()`, or a [`Then`].
 pub trait Interfaces: 'static {
-    /// The methods of the first, which come after the `N` at `At`. It wraps a `Caller` transparently.
+    /// The methods of the first interface in the list, which come after the `N` methods at `At`.
+    /// This type is a transparent wrapper of a `Caller`.
     type Methods<const PINNED: bool, At: Position, const N: usize>;
 }
 

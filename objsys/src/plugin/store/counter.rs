@@ -9,15 +9,18 @@ use super::raw::RawCounter;
 
 /// An [`AtomicU64`] that all the versions of an object share. It starts at 0.
 ///
-/// [`Context::counter`](crate::Context::counter) gives one. Using it costs one atomic instruction,
+/// [`Context::counter`](crate::Context::counter) opens one. Using it costs one atomic instruction,
 /// with no call to the host. It stays safe to use after its object is gone.
 ///
 /// ```
 /// use std::sync::atomic::Ordering::Relaxed;
 ///
-/// fn next_id(ids: &objsys::store::Counter) -> u64 {
-///     ids.fetch_add(1, Relaxed)
-/// }
+/// # let (registry, context) =
+/// #     include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/plugin/doctest_setup.rs"));
+/// let ids = context.counter("ids")?;
+/// assert_eq!(ids.fetch_add(1, Relaxed), 0);
+/// assert_eq!(context.counter("ids")?.load(Relaxed), 1);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Clone)]
 pub struct Counter(pub(super) Arc<RawCounter>);

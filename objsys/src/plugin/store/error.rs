@@ -6,7 +6,8 @@ use crate::plugin::abi::Fault;
 use crate::plugin::abi::store::fault;
 use crate::plugin::boundary::failure::Failure;
 
-/// Why an operation on a [`Store`](super::Store) failed. Its key is then as it was before.
+/// Why an operation on a [`Store`](super::Store) failed. A failed operation leaves its key's entry
+/// as it was.
 ///
 /// ```
 /// use objsys::Store;
@@ -29,10 +30,19 @@ use crate::plugin::boundary::failure::Failure;
 pub struct Error(Box<(ErrorKind, String)>);
 
 /// The cause of an [`Error`].
+///
+/// ```
+/// # let (registry, context) =
+/// #     include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/plugin/doctest_setup.rs"));
+/// context.store::<String, String>("stock")?.insert("pears", &"many".to_owned())?;
+/// let error = context.store::<String, u32>("stock")?.get("pears").unwrap_err();
+/// assert_eq!(error.kind(), objsys::store::ErrorKind::Decode);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum ErrorKind {
-    /// The host is from before there were stores.
+    /// The host's version of objsys is too old to have stores.
     Unsupported,
     /// The object has been unloaded and destroyed, and its stores with it.
     Ended,
@@ -40,12 +50,12 @@ pub enum ErrorKind {
     Encode,
     /// A key or an entry could not be read as its type, or its upgrade failed.
     Decode,
-    /// An entry is in a version of the format that this code does not accept, or other code that
-    /// has the store open writes such a version.
+    /// An entry is in a version of the format that this code does not accept. Or other code has the
+    /// store open, and writes such a version.
     Version,
     /// The write would have lost a field that this code does not know.
     UnreadFields,
-    /// The key is locked by an update that cannot end before this write does.
+    /// The key is locked by an update that is itself waiting for this write.
     Deadlock,
     /// The key is locked by an update that has run for ten seconds.
     TimedOut,
@@ -69,7 +79,7 @@ impl Error {
             fault::VERSION => ErrorKind::Version,
             fault::DEADLOCK => ErrorKind::Deadlock,
             fault::TIMED_OUT => ErrorKind::TimedOut,
-            // What is left is a key or a value that the host would not take.
+            // The only other failure is a key or a value that the host refused.
             _ => ErrorKind::Encode,
         };
         Self::new(kind, store, failure.explain())

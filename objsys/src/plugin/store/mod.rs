@@ -1,4 +1,4 @@
-//! Maps that the host keeps for an object, so that a swap has nothing to carry.
+//! Maps that the host keeps for an object, so that a swap has no state to copy.
 
 mod counter;
 mod error;
@@ -62,7 +62,7 @@ use schema::Schema;
 /// ```
 ///
 /// Two keys are the same if they serialize to the same data. The order within a map or a set does
-/// not count, nor does the width of a number. A key's own `Eq` and `Hash` are not used.
+/// not matter, nor does the width of a number. A key's own `Eq` and `Hash` are not used.
 ///
 /// # Errors
 ///
@@ -76,8 +76,22 @@ pub struct Store<K, V> {
 impl Context {
     /// Opens the object's store of this name, which is empty if no version has opened it before.
     ///
-    /// Its entries are in version 1 of their format. Fields go by name, so a struct can gain
-    /// `#[serde(default)]` fields. For other changes, see [`versioned_store`](Self::versioned_store).
+    /// The entries are in version 1 of their format. Fields are matched by name, so a struct can
+    /// gain `#[serde(default)]` fields. For other changes, see
+    /// [`versioned_store`](Self::versioned_store).
+    ///
+    /// ```
+    /// # let (registry, context) =
+    /// #     include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/plugin/doctest_setup.rs"));
+    /// let stock = context.store::<String, u32>("stock")?;
+    /// assert!(stock.is_empty()?);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`ErrorKind::Version`] if the store has entries in another version, as for
+    /// `versioned_store`. [`ErrorKind::Unsupported`] if the host is too old to have stores.
     pub fn store<K, V>(&self, name: &str) -> Result<Store<K, V>, Error>
     where
         K: Serialize + DeserializeOwned,
@@ -88,25 +102,26 @@ impl Context {
 
     /// Opens a store whose entries this code writes in `version` of their format.
     ///
-    /// An entry in one of the `accepted` versions goes through `upgrade` whenever it is read, and
-    /// keeps its version until it is written.
+    /// An entry in one of the `accepted` versions is converted by `upgrade` each time it is read.
+    /// It keeps its old version until it is next written.
     ///
     /// ```
-    /// use objsys::{Context, Store, store};
-    ///
-    /// /// Version 1 had kilometres, and version 2 has metres.
-    /// fn distances(context: &Context) -> Result<Store<String, u64>, store::Error> {
-    ///     context.versioned_store("distances", 2, &[1], |saved| {
-    ///         Ok(1000 * u64::from(saved.decode::<u32>()?))
-    ///     })
-    /// }
+    /// # let (registry, context) =
+    /// #     include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/plugin/doctest_setup.rs"));
+    /// # context.store::<String, u32>("distances")?.insert("home", &3)?;
+    /// // Version 1 had kilometres, and version 2 has metres.
+    /// let distances = context.versioned_store::<String, u64>("distances", 2, &[1], |saved| {
+    ///     Ok(1000 * u64::from(saved.decode::<u32>()?))
+    /// })?;
+    /// assert_eq!(distances.get("home")?, Some(3000));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     ///
     /// # Errors
     ///
-    /// [`ErrorKind::Version`] if the store has an entry in any other version, or is still open in
-    /// code that writes another. A constructor that passes the error on has its swap refused, and
-    /// the old version goes on serving.
+    /// [`ErrorKind::Version`] if the store has an entry in a version that is neither `version` nor
+    /// `accepted`, or if code that writes such a version still has the store open. If a constructor
+    /// returns this error, the swap is refused, and the old version keeps serving.
     pub fn versioned_store<K, V>(
         &self,
         name: &str,
@@ -124,13 +139,32 @@ impl Context {
     }
 
     /// Opens the object's [`Counter`] of this name, which is 0 if no version has opened it before.
+    ///
+    /// # Errors
+    ///
+    /// [`ErrorKind::Unsupported`] if the host is too old to have counters, and [`ErrorKind::Ended`]
+    /// once the object is destroyed.
     pub fn counter(&self, name: &str) -> Result<Counter, Error> {
         self.owner.counter(name).map(|raw| Counter(Arc::new(raw)))
     }
 }
 
 impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> Store<K, V> {
-    /// A copy of the key's value. It never waits for an [`update`](Self::update).
+    /// Returns a copy of the key's value. This never waits for an [`update`](Self::update).
+    ///
+    /// ```
+    /// # let (registry, context) =
+    /// #     include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/plugin/doctest_setup.rs"));
+    /// let stock = context.store::<String, u32>("stock")?;
+    /// stock.insert("pears", &3)?;
+    /// assert_eq!((stock.get("pears")?, stock.get("plums")?), (Some(3), None));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`ErrorKind::Decode`] if the entry cannot be read as a `V`, and the [errors of every
+    /// method](Self#errors).
     #[inline]
     pub fn get<Q: Serialize + ?Sized>(&self, key: &Q) -> Result<Option<V>, Error>
     where
@@ -140,6 +174,10 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> Store<K, 
     }
 
     /// Whether the key has an entry. The value is not decoded.
+    ///
+    /// # Errors
+    ///
+    /// If the key cannot be encoded, or the object has been destroyed.
     pub fn contains_key<Q: Serialize + ?Sized>(&self, key: &Q) -> Result<bool, Error>
     where
         K: Borrow<Q>,
@@ -149,13 +187,22 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> Store<K, 
 
     /// Sets the key's value.
     ///
-    /// If the entry has fields that `V` does not know, because a newer build wrote it, they are
-    /// kept. To start without them, [`remove`](Self::remove) the key first.
+    /// If a newer build wrote the old entry, it may have fields that `V` does not know. Those
+    /// fields are kept. To discard them, [`remove`](Self::remove) the key first.
+    ///
+    /// ```
+    /// # let (registry, context) =
+    /// #     include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/plugin/doctest_setup.rs"));
+    /// let stock = context.store::<String, u32>("stock")?;
+    /// stock.insert("pears", &3)?;
+    /// assert!(stock.contains_key("pears")?);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     ///
     /// # Errors
     ///
-    /// [`ErrorKind::UnreadFields`] if such a field cannot be kept. That includes an entry that is
-    /// not a `V`, and has a field that `value` lacks.
+    /// [`ErrorKind::UnreadFields`] if such a field cannot be kept. That is also the error if the
+    /// old entry cannot be read as a `V`, and has a field that `value` lacks.
     pub fn insert<Q: Serialize + ?Sized>(&self, key: &Q, value: &V) -> Result<(), Error>
     where
         K: Borrow<Q>,
@@ -178,6 +225,21 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> Store<K, 
     }
 
     /// Removes the key's entry, even one that cannot be read. Returns whether there was one.
+    ///
+    /// ```
+    /// # let (registry, context) =
+    /// #     include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/plugin/doctest_setup.rs"));
+    /// let stock = context.store::<String, u32>("stock")?;
+    /// stock.insert("pears", &3)?;
+    /// assert!(stock.remove("pears")?);
+    /// assert_eq!(stock.len()?, 0);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`ErrorKind::Deadlock`] or [`ErrorKind::TimedOut`] if an update keeps the key locked, and
+    /// the [errors of every method](Self#errors).
     pub fn remove<Q: Serialize + ?Sized>(&self, key: &Q) -> Result<bool, Error>
     where
         K: Borrow<Q>,
@@ -185,29 +247,33 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> Store<K, 
         self.with_key(key, |key| self.schema.raw.remove(key))
     }
 
-    /// Replaces the key's value with what `change` makes of it, and returns the new value. `None`
-    /// stands for no entry.
+    /// Calls `change` on the key's value, stores the result, and returns it. `None` stands for no
+    /// entry, both as the argument and as the result.
     ///
     /// `change` runs once. Meanwhile other writes to this key wait, and reads see the old value.
-    /// It may use any store, this one included. A write that would wait for its own thread, directly
-    /// or through other updates, fails with [`ErrorKind::Deadlock`]. Fields that `V` does not know
-    /// are kept, as in [`insert`](Self::insert).
+    /// `change` may use any store, including this one. Fields that `V` does not know are kept, as
+    /// in [`insert`](Self::insert).
     ///
     /// ```
-    /// /// Takes one from the stock, and says whether there was any.
-    /// fn sell(stock: &objsys::Store<String, u32>, item: &str) -> Result<bool, objsys::store::Error> {
-    ///     let mut sold = false;
-    ///     stock.update(item, |count| {
-    ///         sold = count.is_some();
-    ///         count.map(|count| count - 1).filter(|&left| left > 0)
-    ///     })?;
-    ///     Ok(sold)
-    /// }
+    /// # let (registry, context) =
+    /// #     include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/plugin/doctest_setup.rs"));
+    /// let stock = context.store::<String, u32>("stock")?;
+    /// stock.insert("pears", &1)?;
+    ///
+    /// // Sell one, and remove the entry when none is left.
+    /// let left = stock.update("pears", |count| count.map(|n| n - 1).filter(|&n| n > 0))?;
+    /// assert_eq!(left, None);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`ErrorKind::Deadlock`] if the write would wait for its own thread, directly or through
+    /// other updates. It can also fail as [`get`](Self::get) and [`insert`](Self::insert) do.
     ///
     /// # Panics
     ///
-    /// A panic in `change` goes on to the caller. The entry is then as it was, and stays usable.
+    /// A panic in `change` propagates to the caller. The entry is then unchanged, and stays usable.
     pub fn update<Q: Serialize + ?Sized>(
         &self,
         key: &Q,
@@ -235,39 +301,54 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> Store<K, 
         })
     }
 
-    /// How many entries there are. The time that it takes does not depend on their number.
+    /// The number of entries. The time that this takes does not depend on that number.
+    ///
+    /// # Errors
+    ///
+    /// [`ErrorKind::Ended`] once the object is destroyed.
     pub fn len(&self) -> Result<usize, Error> {
         self.schema.raw.len()
     }
 
     /// Whether there are no entries.
+    ///
+    /// # Errors
+    ///
+    /// [`ErrorKind::Ended`] once the object is destroyed.
     pub fn is_empty(&self) -> Result<bool, Error> {
         self.len().map(|len| len == 0)
     }
 
-    /// Removes the entries, a part at a time. One that is written meanwhile may stay, and so may
-    /// some others after an error.
+    /// Removes all the entries. This is not atomic, so an entry that is written meanwhile may stay.
+    ///
+    /// # Errors
+    ///
+    /// As for [`remove`](Self::remove). After an error, some entries may be left.
     pub fn clear(&self) -> Result<(), Error> {
         self.schema.raw.clear()
     }
 
     /// Copies of the entries, in no particular order.
     ///
-    /// The iterator locks nothing between its steps, so the store can be changed meanwhile. A key
-    /// that is there throughout comes exactly once, and any other at most once. An entry that
-    /// cannot be read gives an error, and the iteration goes on.
+    /// The iterator keeps no lock between its steps, so the store can be changed meanwhile. A key
+    /// that is present for the whole iteration is visited exactly once, and any other key at most
+    /// once. An entry that cannot be read gives an error, and the iteration continues.
     ///
     /// ```
-    /// fn expire(sessions: &objsys::Store<String, u64>, now: u64) -> Result<(), objsys::store::Error> {
-    ///     for entry in sessions.iter() {
-    ///         let (user, expiry) = entry?;
-    ///         if expiry < now {
-    ///             // The session may have been renewed since it was read.
-    ///             sessions.update(&user, |expiry| expiry.filter(|&expiry| expiry >= now))?;
-    ///         }
+    /// # let (registry, context) =
+    /// #     include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/plugin/doctest_setup.rs"));
+    /// let (sessions, now) = (context.store::<String, u64>("sessions")?, 100);
+    /// sessions.insert("ada", &90)?;
+    ///
+    /// for entry in sessions.iter() {
+    ///     let (user, expiry) = entry?;
+    ///     if expiry < now {
+    ///         // The session may have been renewed since it was read.
+    ///         sessions.update(&user, |expiry| expiry.filter(|&expiry| expiry >= now))?;
     ///     }
-    ///     Ok(())
     /// }
+    /// assert!(sessions.is_empty()?);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn iter(&self) -> impl Iterator<Item = Result<(K, V), Error>> + use<K, V> {
         let store = self.clone();
@@ -276,14 +357,15 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> Store<K, 
             None => Ok(None),
         };
         let entries = self.encoded_keys().filter_map(move |key| key.and_then(&read).transpose());
-        // One error is enough to say that the store has ended.
+        // Once the store has ended, report that once and stop.
         entries.scan(false, |ended, entry: Result<_, Error>| {
             let ends = entry.as_ref().is_err_and(|error| error.kind() == ErrorKind::Ended);
             (!std::mem::replace(ended, ends || *ended)).then_some(entry)
         })
     }
 
-    /// The keys, by the rules of [`iter`](Self::iter). No value is decoded.
+    /// Iterates over the keys, with the same guarantees as [`iter`](Self::iter). No value is
+    /// decoded.
     pub fn keys(&self) -> impl Iterator<Item = Result<K, Error>> + use<K, V> {
         let store = self.clone();
         self.encoded_keys().map(move |key| store.decode_key(&key?))

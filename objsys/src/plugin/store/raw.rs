@@ -43,7 +43,8 @@ fn table() -> Option<&'static Stores> {
     TABLE.get_or_init(find).as_ref()
 }
 
-/// One reference to the owner of some stores, or none if the host has no stores.
+/// A counted reference to the host's record of an object's stores. It is `None` if the host has no
+/// stores.
 pub struct Owner(Option<(&'static Stores, abi::Owner)>);
 
 // SAFETY: the ABI lets any thread use any owner.
@@ -68,7 +69,8 @@ impl Owner {
         self.0.ok_or_else(|| Error::new(ErrorKind::Unsupported, name, cause))
     }
 
-    /// `versions` are those that the caller reads, beginning with the one that it writes.
+    /// Opens a store. `versions` lists the formats that the caller reads, beginning with the one
+    /// that it writes.
     pub fn open(&self, name: &str, versions: &[u32]) -> Result<RawStore, Error> {
         let (table, owner) = self.parts(name)?;
         // SAFETY: `self` has a reference to the owner, and the rest is borrowed for the call.
@@ -165,7 +167,8 @@ impl RawStore {
         unsafe { self.flag((self.table.get)(self.store, Slice::new(key), ptr::null_mut())) }
     }
 
-    /// Writes unless the key has an entry that its writer has to look at first.
+    /// Tries to write the entry, and returns whether it did. It does not if the old entry may have
+    /// fields that the caller must inspect first.
     pub fn try_insert(&self, key: &[u8], entry: Entry<'_>) -> Result<bool, Error> {
         // SAFETY: see above.
         unsafe { self.flag((self.table.insert)(self.store, Slice::new(key), entry.to_abi(), true)) }
@@ -215,7 +218,8 @@ impl RawStore {
         unsafe { check(&self.name, (self.table.clear)(self.store)) }.map(drop)
     }
 
-    /// The next cursor unless this was the last, and some of the keys. The first cursor is 0.
+    /// Returns some of the keys, and the cursor for the next call, or `None` after the last keys.
+    /// The first cursor is 0.
     pub fn scan(&self, cursor: u64) -> Result<(Option<u64>, Vec<Vec<u8>>), Error> {
         // SAFETY: see above. `scan` delivers a slice of slices of bytes.
         let (next, keys) = unsafe {
@@ -235,7 +239,8 @@ impl RawStore {
         unsafe { check(&self.name, outcome) }.map(|word| word != 0)
     }
 
-    /// Returns the word of `call`, and what `take` made of the value that it delivered, if any.
+    /// Makes `call`, and passes the value that it delivers, if any, to `take`. Returns the word of
+    /// the call's outcome, and the result of `take`.
     ///
     /// # Safety
     ///
@@ -272,7 +277,7 @@ impl Drop for RawStore {
     }
 }
 
-/// Sets the result of the update that lent it.
+/// Lets the closure of an update set the key's new entry.
 pub struct Writer<'a>(&'a *mut Reply);
 
 impl Writer<'_> {
@@ -285,8 +290,9 @@ impl Writer<'_> {
     }
 }
 
-/// A closure that the host calls. A panic in it goes on once the host's frames have returned, so
-/// the host releases its locks as usual, and the caller sees the panic as it was raised.
+/// A closure that the host calls. A panic in the closure is caught, and resumed after the host's
+/// function has returned. So the host releases its locks as usual, and the caller sees the original
+/// panic.
 struct Callback<F, R> {
     closure: Option<F>,
     result: Option<thread::Result<R>>,

@@ -17,9 +17,9 @@ pub type Upgrade<V> = fn(SavedState<'_>) -> Result<V, TransferError>;
 /// A store, with the formats that this code has for its values.
 pub struct Schema<V> {
     pub raw: RawStore,
-    /// The version that it writes.
+    /// The version of the format that this code writes.
     pub version: u32,
-    /// The other versions that it reads.
+    /// The other versions that this code reads.
     pub accepted: Box<[u32]>,
     pub upgrade: Upgrade<V>,
 }
@@ -43,14 +43,15 @@ impl<V: Serialize + DeserializeOwned> Schema<V> {
         codec::decode_whole(entry.value).map_err(|cause| self.undecodable(cause))
     }
 
-    /// Reads an entry that is about to be replaced. The result has the fields that
+    /// Reads an entry that is about to be replaced. Also returns the unread fields, which
     /// [`keep`](Self::keep) must put back.
     pub fn read_to_replace(&self, entry: Entry<'_>) -> Result<(V, Unread), Error> {
         if entry.version == self.version {
             return codec::decode_noting_unread(entry.value).map_err(|it| self.undecodable(it));
         }
-        // An upgrade may leave out what it likes, which is how a field is removed for good. The
-        // fields of a later format have no place in this one, so they can be neither kept nor lost.
+        // An upgrade from an older format may drop fields on purpose, which is how a field is
+        // removed for good. An entry in a newer format is different: its unread fields cannot be
+        // stored in this format, and must not be lost, so the write fails.
         let (value, unread) = self.upgrade(entry)?;
         if entry.version < self.version {
             return Ok((value, Unread::default()));
@@ -68,7 +69,8 @@ impl<V: Serialize + DeserializeOwned> Schema<V> {
         Ok((value, Unread::default()))
     }
 
-    /// The fields to put back into `new`, for a writer that has no use for the old value.
+    /// Finds the fields that must be put back into `new`, for a writer that does not need the old
+    /// value itself.
     pub fn inspect_to_replace(&self, entry: Entry<'_>, new: &[u8]) -> Result<Unread, Error> {
         match entry.version.cmp(&self.version) {
             Ordering::Less => Ok(Unread::default()),
@@ -80,8 +82,9 @@ impl<V: Serialize + DeserializeOwned> Schema<V> {
         }
     }
 
-    /// Fails if `new` lacks a field of an entry that this code cannot decode. A newer build may
-    /// have written that entry, and nothing tells which of its fields this code does not know.
+    /// Fails if `new` lacks any field of an old entry that this code cannot decode. A newer build
+    /// may have written that entry, and there is no way to tell which of its fields are unknown to
+    /// this code.
     #[cold]
     fn check_undecodable(
         &self,

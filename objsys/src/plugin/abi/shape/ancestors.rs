@@ -44,7 +44,8 @@ impl<'a> Family<'a> {
     }
 }
 
-/// Refuses two methods of one name, since one object has one vtable.
+/// Fails the build if two methods in the family have the same name, because an object has only one
+/// vtable.
 #[track_caller]
 pub const fn check_names(interface: &Interface) {
     let family = Family::of(interface);

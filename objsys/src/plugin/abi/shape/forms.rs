@@ -1,8 +1,8 @@
 //! The one table of the types that the ABI names.
 //!
-//! Keys, manifests, comparison, listings, the rules on borrows and C headers all read it, so a new
-//! form takes one row here. Most new types need no row: they are described by
-//! [`Type::As`](super::Type::As), and cross as a type that exists.
+//! Keys, manifests, the comparison of interfaces, listings, the rules on borrows and C headers all
+//! read this table. So a new form needs only one new row here. Most new types need no row at all:
+//! they are described by [`Type::As`](super::Type::As), and cross as an existing type.
 //!
 //! A row's name and layout are part of the ABI, and never change.
 
@@ -11,7 +11,7 @@
 pub struct Form {
     /// Its name in manifests and keys.
     pub name: &'static str,
-    /// How it is printed. Its parts go in place of `{}`.
+    /// How it is printed. Its parts, which are the types that it is made from, replace `{}`.
     pub rust: &'static str,
     /// How many types it is made from, or `None` for any number.
     pub parts: Option<usize>,
@@ -45,7 +45,7 @@ pub enum Layout {
 pub enum Passing {
     /// It travels in the outcome's word.
     Word,
-    /// It has no pointers, so a copy of its bytes is whole.
+    /// It contains no pointers, so copying its bytes copies the whole value.
     Flat,
     /// It refers to something that its sender owns.
     View,

@@ -1,4 +1,4 @@
-//! How the deserializer shows the parts of arrays, maps and variants.
+//! The types through which the deserializer gives serde the parts of arrays, maps and variants.
 
 use std::any::type_name;
 use std::mem::{ManuallyDrop, transmute_copy};
@@ -9,7 +9,7 @@ use serde::de::{self, DeserializeSeed, Deserializer, IntoDeserializer, Unexpecte
 use super::decode::Decoder;
 use super::error::Error;
 
-/// Reads a part of a value, and blames that part for an error.
+/// Reads one part of a value. If that fails, the error records the part's offset.
 #[inline]
 fn part<'de, R>(
     decoder: &mut Decoder<'de>,
@@ -19,7 +19,7 @@ fn part<'de, R>(
     read(decoder).map_err(|error| error.at(offset))
 }
 
-/// Fails a visitor's result if it left some of `len` parts unread.
+/// Turns a visitor's success into an error if it left some of the `len` parts unread.
 #[inline]
 fn all_read<R>(result: Result<R, Error>, len: usize, left: usize) -> Result<R, Error> {
     #[cold]
@@ -62,14 +62,15 @@ impl<'de> de::SeqAccess<'de> for Elements<'_, 'de> {
         part(self.decoder, |decoder| seed.deserialize(decoder)).map(Some)
     }
 
-    /// Damaged data cannot make a visitor allocate for more elements than there are bytes.
+    /// The hint is capped at the number of bytes left, so that damaged data cannot make a visitor
+    /// allocate a huge buffer.
     #[inline]
     fn size_hint(&self) -> Option<usize> {
         Some(self.left.min(self.decoder.reader.rest().len()))
     }
 }
 
-/// Shows bytes as a sequence of `u8`.
+/// Gives `bytes` to the visitor as a sequence of `u8`.
 #[inline]
 pub fn visit_bytes<'de, V: Visitor<'de>>(bytes: &[u8], visitor: V) -> Result<V::Value, Error> {
     if let Some(vec) = copy_at_once::<V>(bytes) {
@@ -80,17 +81,19 @@ pub fn visit_bytes<'de, V: Visitor<'de>>(bytes: &[u8], visitor: V) -> Result<V::
     all_read(result, bytes.len(), left)
 }
 
-/// What `V` would return for these bytes, if it is serde's own visitor for a `Vec<u8>`.
+/// If `V` is serde's own visitor for a `Vec<u8>`, returns the result that it would give, with a
+/// single copy.
 ///
-/// That visitor pushes each byte, and trusts no length over 1 MiB. So it is slow, and its `Vec` is
-/// copied as it grows. If serde renames it, only this shortcut is lost, and a test says so.
+/// That visitor pushes one byte at a time, and reserves at most 1 MiB in advance. So it is slow,
+/// and its `Vec` is copied as it grows. The visitor is recognised by its name. If serde renames it,
+/// only this shortcut is lost, and a test fails.
 #[inline]
 fn copy_at_once<'de, V: Visitor<'de>>(bytes: &[u8]) -> Option<V::Value> {
     let name = type_name::<V>();
     let is_serdes = typeid::of::<V::Value>() == typeid::of::<Vec<u8>>()
         && name.starts_with("serde_core::de::")
         && name.ends_with("::VecVisitor<u8>");
-    // SAFETY: the type ids are equal, and `Vec<u8>` has no lifetime that they could have ignored.
+    // SAFETY: the type ids are equal. `typeid` ignores lifetimes, but `Vec<u8>` has none.
     is_serdes.then(|| unsafe { transmute_copy(&ManuallyDrop::new(bytes.to_vec())) })
 }
 
@@ -127,7 +130,7 @@ impl<'de> de::SeqAccess<'de> for Bytes<'_> {
 /// One element of [`Bytes`]. Like any number, it can be read into an `Option` or a newtype.
 struct Byte {
     value: u8,
-    /// How many of those it is inside.
+    /// How many `Option`s and newtypes have been entered so far.
     levels: u8,
 }
 
@@ -173,7 +176,8 @@ impl<'de> Deserializer<'de> for Byte {
 pub struct Entries<'a, 'de> {
     decoder: &'a mut Decoder<'de>,
     left: usize,
-    /// The struct's fields that have not come yet. They usually come in this order.
+    /// The names of the struct's fields that have not been read yet. They usually arrive in this
+    /// order.
     expected: &'static [&'static str],
 }
 
@@ -296,7 +300,8 @@ impl<'de> de::VariantAccess<'de> for Variant<'_, 'de> {
     }
 }
 
-/// A MessagePack extension, shown as `rmp-serde` shows it: a pair of its type and its bytes.
+/// A MessagePack extension, presented as `rmp-serde` presents it: as a pair of its type and its
+/// bytes.
 pub struct Extension<'de> {
     kind: Option<i8>,
     data: Option<&'de [u8]>,

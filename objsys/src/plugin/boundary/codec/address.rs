@@ -1,14 +1,15 @@
 //! Recognises std's network addresses in plain MessagePack.
 //!
-//! They are written there in their compact form, which serde's buffer cannot read. Without this, an
-//! older build with an address under `flatten`, `tag` or `untagged` could never hand its state on.
+//! Plain MessagePack has addresses in their compact form, as lists of numbers, and serde's buffer
+//! cannot read that form. Without this module, an older build with an address under `flatten`,
+//! `tag` or `untagged` could never pass its state to a newer one.
 
 use std::fmt::{self, Display, Formatter};
 use std::net::{IpAddr, SocketAddr};
 
 use super::wire::{Reader, Token};
 
-/// Which values are taken for addresses.
+/// Which values are treated as addresses.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Addresses {
     /// `IpAddr` and `SocketAddr`, which are written with the name `V4` or `V6`.

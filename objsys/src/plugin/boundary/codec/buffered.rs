@@ -1,9 +1,10 @@
 //! Decodes values that serde may put in its own buffer, as it does for `flatten`, `tag` and
 //! `untagged`.
 //!
-//! A decoder cannot see what becomes of a buffered part. serde may drop its fields, or read a
-//! flattened `Option` as `None`, without an error. So these functions encode the value again, and
-//! compare that *echo* with the message. A value with no buffered part costs nothing more.
+//! A decoder cannot see what happens to a buffered part. serde may drop its fields, or read a
+//! flattened `Option` as `None`, without an error. So these functions encode the decoded value
+//! again, and compare the result, called the *echo*, with the original message. A value with no
+//! buffered part needs no echo, and costs nothing extra.
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -16,16 +17,19 @@ use super::unread::Unread;
 use super::wire::Reader;
 use super::{Format, encode};
 
-/// For how many different names a message is decoded again, to tell an alias from a dropped field.
+/// Telling an alias from a dropped field takes one more decoding of the message for each field
+/// name. This is the most names for which that is done.
 const MAX_PROBES: usize = 8;
 /// A MessagePack extension, which no ordinary type can read.
 const UNREADABLE: [u8; 3] = [0xd4, 0, 0];
 
-/// Decodes a message as a type that has no `Serialize`, and finds the fields that it skipped.
+/// Decodes a message as a type that may not implement `Serialize`, and finds the fields that the
+/// type skipped.
 pub fn decode_noting_skipped<T: DeserializeOwned>(message: &[u8]) -> Result<(T, Unread), Error> {
     let ((mut result, mut notes), mut refusals) = notice_refusals(|| read(message, None));
     if refusals.compact_address && !notes.compact_addresses.is_empty() {
-        // With no echo to check the outcome, only what is named as an address is taken for one.
+        // There is no echo to check the result against, so only values that are tagged `V4` or `V6`
+        // are treated as addresses.
         drop(result);
         ((result, notes), refusals) = notice_refusals(|| read(message, Some(Addresses::Named)));
     }
@@ -48,7 +52,7 @@ pub fn decode_noting_unread<T: Serialize + DeserializeOwned>(
     Reading::best(message, result, decoder.notes).map(|reading| reading.with_unread(message))
 }
 
-/// Decodes a message whose unread fields are of no interest.
+/// Decodes a message, for a caller that does not need to know which fields were unread.
 #[inline]
 pub fn decode_whole<T: Serialize + DeserializeOwned>(message: &[u8]) -> Result<T, Error> {
     let mut decoder = Decoder::new(message);
@@ -59,8 +63,8 @@ pub fn decode_whole<T: Serialize + DeserializeOwned>(message: &[u8]) -> Result<T
     Reading::best(message, result, decoder.notes).map(|reading| reading.value)
 }
 
-/// Fails if an older build with the same `T` would read this plain MessagePack without an error,
-/// and yet lose a part of it.
+/// Fails if an older build with the same `T` would silently lose a part of this plain MessagePack
+/// message.
 pub fn check_plain<T: Serialize + DeserializeOwned>(message: &[u8]) -> Result<(), Error> {
     let (result, notes) = read::<T>(message, None);
     let value = result.ok().filter(|_| !notes.buffered.is_empty());
@@ -83,9 +87,9 @@ struct Reading<T> {
 }
 
 impl<T: Serialize + DeserializeOwned> Reading<T> {
-    /// Starts from the `first` result, for which the message was read as it is. If compact
-    /// addresses may have made that drop fields, it tries them as text, and takes the reading that
-    /// drops the fewest.
+    /// Chooses the best reading of a message. `first` is the result of reading the message as it
+    /// is. If compact addresses may have caused fields to be dropped, this reads the message again
+    /// with the addresses as text, and chooses the reading that drops the fewest fields.
     #[inline(never)]
     fn best(message: &[u8], first: Result<T, Error>, mut notes: Notes) -> Result<Self, Error> {
         let addresses = std::mem::take(&mut notes.compact_addresses);
@@ -114,7 +118,8 @@ impl<T: Serialize + DeserializeOwned> Reading<T> {
         }
     }
 
-    /// The first of `addresses` that lies in a dropped field, if an address was the cause.
+    /// Returns the first of `addresses` that lies in a dropped field, if an address is what caused
+    /// the field to be dropped.
     fn lost_address(&self, message: &[u8], addresses: &[usize]) -> Option<usize> {
         let lost = self.difference.dropped.iter().find_map(|&start| {
             let end = start + Reader::at(message, start).skip().ok()?.len();
@@ -149,8 +154,9 @@ impl<T: Serialize + DeserializeOwned> Reading<T> {
         (self.value, Unread::at(unread))
     }
 
-    /// Whether `T` reads this field, which its echo does not have. If it does, then spoiling the
-    /// field's value makes the decoding fail, or changes which fields come back.
+    /// Whether `T` reads this field, although the echo has no field of that name. To find out, this
+    /// replaces the field's value with an unreadable one and decodes again. If `T` reads the field,
+    /// that decoding fails, or its echo has different fields.
     fn reads(&self, message: &[u8], field: &Field) -> bool {
         let (before, after) = (&message[..field.value.start], &message[field.value.end..]);
         let (result, _) = read::<T>(&[before, &UNREADABLE, after].concat(), self.spell_out);

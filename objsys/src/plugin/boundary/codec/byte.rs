@@ -1,4 +1,4 @@
-//! Gets at the bytes of a `Vec<u8>`, which serde shows as a sequence like any other.
+//! Extracts the bytes of a `Vec<u8>`, which serde presents as an ordinary sequence.
 
 use std::any::type_name;
 use std::fmt::Error;

@@ -1,12 +1,14 @@
-//! Finds the fields that a reader dropped, by comparing what it was sent with what it writes back.
+//! Finds the fields that a reader dropped, by comparing the message that it was sent with its
+//! *echo*: the message that it writes when it encodes the value again.
 //!
-//! This is the only way to see into serde's buffer, or into a plugin that reports nothing itself.
+//! This is the only way to learn what serde's buffer dropped, or what a plugin dropped if the
+//! plugin does not report that itself.
 
 use std::collections::HashMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::ops::Range;
 
-use super::depth::Depth;
+use super::Depth;
 use super::error::Error;
 use super::wire::{Reader, Token};
 
@@ -15,11 +17,12 @@ const SEARCHED_ENTRIES: usize = 16;
 
 #[derive(Default)]
 pub struct Difference {
-    /// The offsets in the sent message of the fields that did not come back, in ascending order.
-    /// A field whose value came back under a new name is not among them.
+    /// The offsets, in the sent message, of the fields that are missing from the echo, in ascending
+    /// order. A field whose value is in the echo under a new name does not count as missing.
     pub dropped: Vec<usize>,
-    /// The fields that did not come back while their struct gained others, in the order of the
-    /// message. The two messages cannot show whether such a field was read through an alias.
+    /// The fields that are missing from the echo although their struct gained other fields, in the
+    /// order of the message. Such a field may have been read through an alias, but the two messages
+    /// alone cannot show that.
     pub doubtful: Vec<Field>,
     /// Whether an array or a map came back as text.
     pub became_text: bool,
@@ -39,7 +42,7 @@ pub struct Field {
     pub value: Range<usize>,
 }
 
-/// Sorts offsets, and gives each only once.
+/// Sorts offsets, and removes duplicates.
 pub fn ascending(offsets: impl IntoIterator<Item = usize>) -> Vec<usize> {
     let mut offsets = Vec::from_iter(offsets);
     offsets.sort_unstable();
@@ -94,7 +97,8 @@ impl<'a> Encoded<'a> {
         (0..len).map(|_| Ok((Self::read(&mut reader)?, Self::read(&mut reader)?))).collect()
     }
 
-    /// What identifies it as a key. Writers differ in the widths that they choose.
+    /// The value's identity as a map key. Writers choose different widths for the same number or
+    /// length, so the bytes cannot be compared directly.
     pub fn key(&self) -> Key<'a> {
         match self.head() {
             Ok(Token::Str(text)) => Key::Text(text),
@@ -107,10 +111,10 @@ impl<'a> Encoded<'a> {
     /// A hash that ignores the order within maps and arrays, since equal hash maps and hash sets
     /// are written in different orders.
     fn fingerprint(&self) -> Result<u64, Error> {
-        Self::next_fingerprint(&mut { self.start }, &mut Depth::new())
+        Self::next_fingerprint(&mut { self.start }, &Depth::new())
     }
 
-    fn next_fingerprint(reader: &mut Reader<'a>, depth: &mut Depth) -> Result<u64, Error> {
+    fn next_fingerprint(reader: &mut Reader<'a>, depth: &Depth) -> Result<u64, Error> {
         let start = *reader;
         let head = reader.token()?;
         if head.parts() == 0 {
@@ -213,10 +217,11 @@ impl Comparison<'_> {
         Ok(())
     }
 
-    /// Sets aside the elements that came back unchanged, and pairs the rest in order.
+    /// Compares two arrays. It sets aside the elements that are unchanged in the echo, and compares
+    /// the remaining ones in order.
     ///
-    /// In a list, those are at their old positions. Only then are others looked for, since a set
-    /// comes back in another order.
+    /// It first looks for unchanged elements at the same index, as in a list. It then looks for
+    /// them at any index, because a set's echo may be in another order.
     fn arrays(&mut self, sent: &[Encoded<'_>], echo: &[Encoded<'_>]) -> Result<(), Error> {
         let (mut sent_left, mut echo_left) = (Vec::new(), Vec::new());
         for index in 0..sent.len().max(echo.len()) {

@@ -1,7 +1,8 @@
 //! Configurations, which a host encodes before it knows which classes will read them.
 //!
-//! So it keeps both forms: a message in the exact format, followed by one in plain MessagePack. If
-//! there can be no plain form, an `EXACT` byte and the reason stand in its place.
+//! The host therefore keeps both forms: a message in the exact format, followed by one in plain
+//! MessagePack. If the value has no plain form, the second message is replaced by an `EXACT` byte
+//! and the reason.
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -28,7 +29,7 @@ pub fn encode_config(config: &(impl Serialize + ?Sized)) -> Result<Vec<u8>, Stri
     Ok(both)
 }
 
-/// What to give a class that reads only plain MessagePack.
+/// The form of a configuration for a class that reads only plain MessagePack.
 pub fn plain_config(config: &[u8]) -> Result<&[u8], String> {
     if Format::of(config) == Format::Plain {
         return Ok(config);
@@ -51,12 +52,14 @@ pub fn decode_config<T: DeserializeOwned>(config: &[u8]) -> Result<T, String> {
         .map_err(|_| "the class needs a configuration, and none was given".to_owned())
 }
 
-/// Host and class need not use the same type, so an address, say, may come as text from a file or
-/// as its compact parts. Whichever form the message has is tried first.
+/// The host and the class need not use the same type. For example, an address may arrive as text
+/// from a file, or in its compact form. So this first decodes the message as its format suggests,
+/// and then with `is_human_readable` reversed.
 fn decode_either<T: DeserializeOwned>(config: &[u8]) -> Result<T, Error> {
     let mut first = Decoder::new(config);
     read_checked(&mut first, config).or_else(|error| {
-        // From plain MessagePack, serde's buffer would drop such a number without an error.
+        // Do not retry if serde buffered a 128-bit number. In plain MessagePack, the buffer would
+        // drop that number without an error.
         let Some(plain) = plain_config(config).ok().filter(|_| !first.notes.buffered_wide_number)
         else {
             return Err(error);
@@ -67,7 +70,8 @@ fn decode_either<T: DeserializeOwned>(config: &[u8]) -> Result<T, Error> {
     })
 }
 
-/// Fails if serde's buffer could not read an address, even where serde would go on without it.
+/// Decodes, but fails if serde's buffer could not read an address, even where serde itself would
+/// ignore that.
 fn read_checked<T: DeserializeOwned>(decoder: &mut Decoder<'_>, config: &[u8]) -> Result<T, Error> {
     let (value, refusals) = notice_refusals(|| decoder.read(config));
     let first = decoder.notes.compact_addresses.first();

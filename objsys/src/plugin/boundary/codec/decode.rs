@@ -5,11 +5,16 @@ use std::str::FromStr;
 
 use serde::de::{self, Deserialize, Deserializer, Unexpected, Visitor};
 
+use super::Depth;
 use super::access::{self, Entries, Extension, Variant};
 use super::address::{self, Addresses};
-use super::depth::{self, Depth, MAX_BUFFERED_LEVELS};
 use super::error::Error;
 use super::wire::{EXACT, NIL, Reader, Token, extra};
+use crate::plugin::boundary::depth::TooDeep;
+
+/// The most levels that serde may put in its buffer. serde recurses through them a second time, with
+/// larger frames, and nothing can measure the stack during that second pass.
+const MAX_BUFFERED_LEVELS: u16 = if cfg!(debug_assertions) { 128 } else { 512 };
 
 /// The newtype by which `serde_json` asks for a `RawValue`, which it writes as a struct.
 const RAW_JSON_NEWTYPE: &str = "$serde_json::private::RawValue";
@@ -19,13 +24,13 @@ const RAW_JSON_NEWTYPE: &str = "$serde_json::private::RawValue";
 pub struct Notes {
     /// The offsets of the values that the type skipped, in ascending order.
     pub skipped: Vec<usize>,
-    /// The parts that the type read without saying what it expected, in ascending order. serde
-    /// buffers values this way, and what becomes of them cannot be seen from here.
+    /// The parts that the type read with `deserialize_any`, in ascending order. That is how serde
+    /// fills its buffer, and the decoder cannot see what happens to those parts afterwards.
     pub buffered: Vec<Range<usize>>,
     /// The offsets of the values in those parts that may be network addresses, and that were left
     /// in their compact form, in ascending order.
     pub compact_addresses: Vec<usize>,
-    /// Whether they have a 128-bit number, which serde's buffer cannot contain.
+    /// Whether those parts include a 128-bit number, which serde's buffer cannot store.
     pub buffered_wide_number: bool,
 }
 
@@ -34,7 +39,7 @@ pub struct Decoder<'de> {
     /// Where the latest key of a map begins.
     pub(super) key_offset: usize,
     pub(super) depth: Depth,
-    buffered_levels: usize,
+    buffered_levels: u16,
     exact: bool,
     pub human_readable: bool,
     /// Which compact addresses are given to serde's buffer as text.
@@ -75,7 +80,8 @@ impl<'de> Decoder<'de> {
         result
     }
 
-    /// Shows the next value as what it is. The visitor decides whether that will do.
+    /// Passes the next value to the visitor as the type that it has in the message. The visitor
+    /// decides whether it accepts that type.
     fn visit_next<V: Visitor<'de>>(&mut self, visitor: V) -> Result<V::Value, Error> {
         match self.reader.token()? {
             Token::Array(len) => access::visit_array(self, len, visitor),
@@ -85,7 +91,7 @@ impl<'de> Decoder<'de> {
         }
     }
 
-    /// Like `visit_next`, but a byte string or a unit struct is shown as a sequence.
+    /// Like `visit_next`, but passes a byte string or a unit struct as a sequence.
     #[inline]
     fn visit_sequence<V: Visitor<'de>>(
         &mut self,
@@ -105,7 +111,8 @@ impl<'de> Decoder<'de> {
         }
     }
 
-    /// Reads a number or a `bool` from a key that is text, as JSON and TOML have to write them.
+    /// Parses a number or a `bool` from a map key that is text. JSON and TOML can write such keys
+    /// only as text.
     fn parse_key<T: FromStr>(&mut self) -> Option<T> {
         let mut reader = self.reader;
         if reader.offset() != self.key_offset {
@@ -151,16 +158,17 @@ impl<'de> Decoder<'de> {
         }
     }
 
-    /// Plain MessagePack has a 128-bit number as 16 bytes.
+    /// Reads a 128-bit number from plain MessagePack, which stores it as a string of 16 bytes.
     fn wide_bytes(&mut self) -> Option<[u8; 16]> {
         let bytes = *self.reader.rest().strip_prefix(&[0xc4, 16])?.first_chunk()?;
         self.reader.token().ok().map(|_| bytes)
     }
 
-    /// Notes that the next value is buffered, and returns the text to give in its place, if any.
+    /// Records that serde is buffering the next value. If that value is an address that must be
+    /// passed as text, returns the text.
     fn begin_buffered(&mut self) -> Result<Option<String>, Error> {
         if self.buffered_levels > MAX_BUFFERED_LEVELS {
-            return Err(depth::over_limit(MAX_BUFFERED_LEVELS));
+            return Err(TooDeep::Levels(MAX_BUFFERED_LEVELS).into());
         }
         self.buffered_levels += 1;
         if let [EXACT, extra::U128 | extra::I128, ..] = self.reader.rest() {

@@ -4,16 +4,15 @@ use std::cell::Cell;
 
 use serde::ser::{self, Serialize, Serializer};
 
-use super::depth::Depth;
 use super::error::Error;
 use super::wire::{self, ARRAY, BYTES, EXACT, Family, MAP, NIL, Reader, STR, Token, extra};
-use super::{Format, byte, key};
+use super::{Depth, Format, byte, key};
 
 /// The newtype by which `rmp-serde` and `rmpv` stand for a MessagePack extension.
 pub const EXTENSION_NEWTYPE: &str = "_ExtStruct";
 
-/// Appends a message to `out`, or leaves it as it was. Returns whether the value has a part that
-/// plain MessagePack may not bring back as it is.
+/// Appends a message to `out`. After an error, `out` is unchanged. Returns whether the value has a
+/// part that might not survive a round trip through plain MessagePack.
 #[inline]
 pub fn write(
     value: &(impl Serialize + ?Sized),
@@ -68,7 +67,7 @@ struct Encoder<'out> {
 }
 
 impl<'out> Encoder<'out> {
-    /// Writes a part of a value, and blames that part for an error.
+    /// Writes one part of a value. If that fails, the error records the part's offset.
     #[inline]
     fn part(&mut self, value: &(impl Serialize + ?Sized)) -> Result<(), Error> {
         let at = self.out.len();
@@ -90,7 +89,8 @@ impl<'out> Encoder<'out> {
         len: Option<usize>,
     ) -> Result<Compound<'_, 'out>, Error> {
         self.depth.enter()?;
-        // An unknown length is mended at the end. Until then, it leaves room for any path.
+        // An unknown length is corrected in `close`. Until then it is the largest possible length,
+        // so that the path to any element can still be worked out after an error.
         let (head, declared) = (self.out.len(), len.unwrap_or(u32::MAX as usize));
         family.write(self.out, declared)?;
         Ok(Compound { encoder: self, family, head, declared, count: 0 })
@@ -166,8 +166,9 @@ impl<'a, 'out> Serializer for &'a mut Encoder<'out> {
     type SerializeStruct = Compound<'a, 'out>;
     type SerializeStructVariant = Compound<'a, 'out>;
 
-    /// serde's buffer for `flatten`, `tag` and `untagged` always reads the human-readable form, so
-    /// that is the only form that arrives wherever it stands.
+    /// The exact format is human-readable, because serde's buffer for `flatten`, `tag` and
+    /// `untagged` always expects that form. So it is the only form that can be read back wherever
+    /// the value is.
     #[inline]
     fn is_human_readable(&self) -> bool {
         self.needs_exact.set(true);
@@ -195,7 +196,8 @@ impl<'a, 'out> Serializer for &'a mut Encoder<'out> {
         Ok(())
     }
 
-    /// The exact format keeps the sign's type, since a visitor for TOML may take only an `i64`.
+    /// The exact format writes a signed type as signed even if the value is not negative, because a
+    /// visitor that was written for TOML may accept only an `i64`.
     #[inline]
     fn serialize_i64(self, value: i64) -> Result<(), Error> {
         match u64::try_from(value) {

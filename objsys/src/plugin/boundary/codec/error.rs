@@ -7,17 +7,18 @@ use std::net::{IpAddr, SocketAddr};
 use serde::de::{self, Expected, Unexpected};
 
 use super::path;
+use crate::plugin::boundary::depth::TooDeep;
 use crate::plugin::boundary::failure::Failure;
 
-/// One pointer wide, to keep results in registers.
+/// It is one pointer wide, so that results stay in registers.
 #[derive(Debug)]
 pub struct Error(Box<Details>);
 
 #[derive(Debug)]
 struct Details {
     message: String,
-    /// Where the innermost value that failed begins. The path is worked out from this afterwards,
-    /// so values that succeed pay nothing for it.
+    /// The offset of the innermost value that failed. The path is worked out from this afterwards,
+    /// so values that succeed pay nothing for paths.
     offset: Option<usize>,
     cause: Cause,
 }
@@ -40,11 +41,6 @@ impl Error {
         Self(Box::new(Details { message: message.to_string(), offset: None, cause }))
     }
 
-    #[cold]
-    pub(super) fn too_deep(message: impl Display) -> Self {
-        Self::because(Cause::TooDeep, message)
-    }
-
     pub fn is_too_deep(&self) -> bool {
         self.0.cause == Cause::TooDeep
     }
@@ -61,14 +57,16 @@ impl Error {
         self.0.cause == Cause::DuplicateField
     }
 
-    /// Blames the value at `offset`, unless a part of that value has been blamed already.
+    /// Records that the value at `offset` failed, unless the offset of one of its parts is already
+    /// recorded.
     #[cold]
     pub(super) fn at(mut self, offset: usize) -> Self {
         self.0.offset.get_or_insert(offset);
         self
     }
 
-    /// Puts the path to the blamed value into the text. `message` may end at that value.
+    /// Adds the path of the failed value to the error's text. `message` may be incomplete, and end
+    /// at that value.
     #[cold]
     pub(super) fn locate(mut self, message: &[u8]) -> Self {
         let path = self.0.offset.take().map(|offset| path::to(message, offset));
@@ -82,6 +80,13 @@ impl Error {
 impl Display for Error {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0.message)
+    }
+}
+
+impl From<TooDeep> for Error {
+    #[cold]
+    fn from(limit: TooDeep) -> Self {
+        Self::because(Cause::TooDeep, limit)
     }
 }
 
@@ -99,8 +104,8 @@ impl serde::ser::Error for Error {
     }
 }
 
-/// The errors about addresses that a decoding made. They are seen even if serde discards them, as
-/// it does for a flattened `Option`.
+/// Which errors about addresses occurred during a decoding. They are recorded even if serde
+/// discards the error, as it does for a flattened `Option`.
 #[derive(Clone, Copy)]
 pub(super) struct Refusals {
     /// One of std's addresses wanted text, and was given a list or a map.
@@ -120,8 +125,8 @@ pub(super) fn notice_refusals<R>(decode: impl FnOnce() -> R) -> (R, Refusals) {
     (decode(), REFUSALS.replace(outer))
 }
 
-/// What serde's visitors for std's addresses say that they expect. An error is told nothing else
-/// about its visitor. A test fails if serde rewords one.
+/// The `expecting` texts of serde's visitors for std's addresses. These texts are all that an error
+/// learns about its visitor. A test fails if serde rewords one.
 const EXPECTED_ADDRESSES: [&str; 6] = [
     "IP address",
     "IPv4 address",

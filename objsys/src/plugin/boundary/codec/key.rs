@@ -1,14 +1,15 @@
 //! The keys of stores, which must have the same bytes whenever they are equal.
 //!
-//! A caller encodes a key like any other value, and the host brings it to its *canonical* form. So
-//! that is done in one place for Rust and for C. The form has no leading byte, and in it:
+//! A caller encodes a key like any other value, and the host converts it to a *canonical* form.
+//! That way, the conversion exists in one place for both Rust and C. The canonical form has no
+//! leading `EXACT` byte, and in it:
 //!
 //! - every head is as short as it can be, and an integer that is not negative is unsigned;
 //! - a float is an `f64`, with one zero and one NaN;
 //! - bytes are an array of numbers, which is what `[u8; N]` writes and what every byte type reads;
 //! - a map's entries are in the order of their bytes.
 //!
-//! Only the caller can tell a set from a sequence, so it sorts sets as it encodes them.
+//! Only the caller can tell a set from a sequence, so the caller sorts sets as it encodes them.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -237,8 +238,8 @@ pub(super) fn sort(values: &mut [u8], group: usize) -> Result<(), Error> {
     Ok(())
 }
 
-/// Whether a collection's equality ignores the order of its items. serde shows a set as a sequence,
-/// so this goes by the type's name, as in `HashSet` and `IndexSet`.
+/// Whether a collection's equality ignores the order of its items. serde presents a set as a
+/// sequence, so this checks whether the type's name ends in `Set`, as `HashSet` and `IndexSet` do.
 pub(super) fn is_set<T>() -> bool {
     let path = std::any::type_name::<T>().split('<').next();
     path.is_some_and(|path| path.ends_with("Set"))

@@ -1,13 +1,15 @@
 //! Encodes serde values: states, configurations, store entries and `Serde` values.
 //!
-//! The rule is that what arrives equals what was sent, or there is an error with the path to the
-//! value. Plain MessagePack, which is all that older builds and C read, cannot keep that rule. So
-//! there is a second format, the *exact* one, which adds a few tokens to it. One serializer writes
-//! both, and one deserializer reads both, since a message's first byte tells them apart.
+//! The rule is that the decoded value equals the encoded one, or else there is an error with the
+//! path to the part that failed. Older builds and C plugins read only plain MessagePack, which
+//! cannot keep that rule. So there is a second format, called *exact*, which adds a few tokens to
+//! MessagePack. One serializer writes both formats and one deserializer reads both. A message's
+//! first byte tells which format it is in.
 //!
-//! No crate would do. Formats that are not self-describing cannot serve `flatten` or let a struct
-//! gain a field. The binary ones that are, write `Some(None)` as `None` or a `Vec<u8>` byte by byte,
-//! and none of them would also read and write the released bytes.
+//! No existing crate does this job. A format that is not self-describing cannot support `flatten`,
+//! or let a struct gain a field. The self-describing binary formats write `Some(None)` as `None`,
+//! or write a `Vec<u8>` one byte at a time. And none of them could also read and write the format
+//! of released plugins.
 
 mod access;
 mod address;
@@ -16,7 +18,6 @@ mod byte;
 mod compare;
 mod config;
 mod decode;
-mod depth;
 mod encode;
 mod error;
 pub mod key;
@@ -34,6 +35,13 @@ pub use buffered::*;
 pub use config::*;
 pub use error::Error;
 pub use unread::Unread;
+
+/// Each struct, variant, collection, `Some` and newtype is one level. The levels may take half of
+/// the stack that Rust gives a new thread.
+///
+/// The stack is not measured in the first 16 levels. That spares ordinary values the cost, and
+/// avoids a false alarm under a sanitizer that keeps local variables on the heap.
+type Depth = super::depth::Depth<1024, 16>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {
@@ -59,7 +67,7 @@ pub fn encode_into(value: &(impl Serialize + ?Sized), out: &mut Vec<u8>) -> Resu
     encode::write(value, Format::Exact, out).map(drop)
 }
 
-/// Encodes a value for a reader of plain MessagePack, or fails if it would lose a part unnoticed.
+/// Encodes a value as plain MessagePack. Fails if a reader would silently lose a part of the value.
 pub fn encode_plain<T: Serialize + DeserializeOwned>(value: &T) -> Result<Vec<u8>, Error> {
     let mut message = Vec::with_capacity(128);
     if encode::write(value, Format::Plain, &mut message)? {

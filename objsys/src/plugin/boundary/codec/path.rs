@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use super::wire::{Reader, Token};
 
-/// A map with more entries than this is taken for a collection, and not for a struct.
+/// A map with more entries than this is assumed to be a collection rather than a struct.
 const MAX_FIELDS: u64 = 64;
 /// How many steps are shown at each end of a long path.
 const SHOWN_STEPS: usize = 8;
@@ -46,7 +46,7 @@ pub fn patterns(message: &[u8], offsets: &[usize]) -> Vec<String> {
 enum Step<'a> {
     Index(u64),
     Entry(Token<'a>),
-    /// Into a key itself, and not its value.
+    /// A step into a map's key, rather than into its value.
     Key,
     Any,
 }

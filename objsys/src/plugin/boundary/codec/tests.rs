@@ -1,4 +1,4 @@
-//! What cannot be reached through the public API. `tests/tests/state` has the rest.
+//! Tests of what the public API cannot reach. `tests/tests/state` has the rest.
 
 use std::collections::BTreeMap;
 

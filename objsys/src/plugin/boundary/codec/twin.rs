@@ -1,10 +1,10 @@
 //! Lends a `Serde` value to a receiver whose formats are not known.
 //!
 //! A call's arguments are lent before a version is chosen, and a method does not know its caller.
-//! So the view is always of plain MessagePack, exactly as older builds and C expect it. If that may
-//! not bring the value back, the sender also encodes an exact *twin*, and enters it in a table under
-//! the view's address for as long as the view is lent. A receiver that knows of the table reads the
-//! twin instead.
+//! So the view is always plain MessagePack, exactly as older builds and C expect it. If the value
+//! might not survive in that format, the sender also encodes a *twin* in the exact format. It
+//! enters the twin in a table, under the view's address, for as long as the view is lent. A
+//! receiver that knows about the table reads the twin instead.
 
 use std::collections::BTreeMap;
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
@@ -21,7 +21,8 @@ use crate::plugin::boundary::link;
 
 /// An encoded value. Its view stays where it is when this is moved.
 pub struct Lent {
-    /// The plain message; or else any padding, the plain message and the twin.
+    /// Either the plain message alone, or an optional byte of padding, the plain message and the
+    /// twin.
     buffer: Vec<u8>,
     /// Where the plain message lies, if it has a twin.
     plain: Option<(usize, usize)>,
@@ -37,7 +38,8 @@ impl Lent {
             Err(_) => false,
         };
         let twin = super::encode_exact(value)?;
-        // A receiver that does not find the twin must fail, and no MessagePack begins like this.
+        // If the plain message is unusable, a receiver that does not find the twin must fail. So
+        // the view is then a lone `EXACT` byte, which is not valid MessagePack.
         Ok(Self::with_twin(if readable { &plain } else { &[EXACT] }, &twin))
     }
 
@@ -88,13 +90,14 @@ pub unsafe fn decode_lent<T: Serialize + DeserializeOwned>(view: Slice) -> Resul
     decode_whole(message)
 }
 
-/// A view with a twin is put at an odd address. Allocators return even ones, so other views are
-/// seldom looked up.
+/// A view that has a twin is placed at an odd address. Allocators return even addresses, so views
+/// without a twin seldom need a look-up.
 fn may_have_twin(view: *const u8) -> bool {
     view.addr() % 2 == 1
 }
 
-/// The host's table. In a host, or under an older one, that is this image's own.
+/// The host's table of twins. In a host, or under a host that is too old to have one, this is the
+/// image's own table.
 fn table() -> &'static Twins {
     // The answer is kept, so that an entry is withdrawn from the table that it was offered to.
     static CHOSEN: OnceLock<Twins> = OnceLock::new();

@@ -3,17 +3,16 @@
 use std::ops::Range;
 
 use super::compare::{Difference, Encoded, ascending, compare};
-use super::depth::Depth;
 use super::error::Error;
-use super::path;
 use super::wire::{EXACT, MAP, Reader, Token};
+use super::{Depth, path};
 
 /// Where the unread fields are in the message that they were found in.
 #[derive(Debug, Default)]
 pub struct Unread {
     /// The offsets of their values, in ascending order.
     pub(super) fields: Vec<usize>,
-    /// The parts that serde buffered, if nothing has looked for unread fields in them.
+    /// The parts that serde buffered, and that have not yet been searched for unread fields.
     pub(super) unsearched: Vec<Range<usize>>,
 }
 
@@ -27,12 +26,14 @@ impl Unread {
         self.fields.is_empty()
     }
 
-    /// Their paths, such as `peers[*].port`. Each is given once, and there are at most 100.
+    /// The paths of the fields, such as `peers[*].port`. Each is given once, and there are at most
+    /// 100.
     pub fn paths(&self, message: &[u8]) -> Vec<String> {
         path::patterns(message, &self.fields)
     }
 
-    /// Those that another decoding of the same `message` did not read either.
+    /// The fields that neither this decoding nor `other`, a decoding of the same `message`, has
+    /// read.
     pub fn also_unread_in(self, other: Self, message: &[u8]) -> Self {
         let both = self.inside(&other, message).into_iter().chain(other.inside(&self, message));
         let unsearched = match (self.unsearched, other.unsearched) {
@@ -54,12 +55,13 @@ impl Unread {
 
     /// Returns `new` with these fields of `old` put back into it.
     ///
-    /// A field is left out if what contained it is gone from `new`. One inside a sequence is an error,
-    /// since nothing tells which of the new elements is the old one.
+    /// A field is left out if the value that contained it is gone from `new`. A field inside a
+    /// sequence is an error, because there is no way to tell which new element corresponds to the
+    /// old one.
     pub fn keep(&self, old: &[u8], new: &[u8]) -> Result<Vec<u8>, Error> {
         let mut out = Vec::with_capacity(old.len() + new.len());
         out.extend(new.first().filter(|&&first| first == EXACT));
-        self.merge(Encoded::of(old)?, Encoded::of(new)?, &mut out, &mut Depth::new())
+        self.merge(Encoded::of(old)?, Encoded::of(new)?, &mut out, &Depth::new())
             .map_err(|error| error.locate(old))?;
         Ok(out)
     }
@@ -75,7 +77,7 @@ impl Unread {
         old: Encoded<'_>,
         new: Encoded<'_>,
         out: &mut Vec<u8>,
-        depth: &mut Depth,
+        depth: &Depth,
     ) -> Result<(), Error> {
         match (self.first_in(&old), old.head()?, new.head()?) {
             (Some(_), Token::Map(_), Token::Map(_)) => {}
@@ -110,8 +112,9 @@ impl Unread {
         Ok(())
     }
 
-    /// The fields of `sent` that are missing from `echo`, which its reader wrote afterwards. One
-    /// whose value is there under a new name is taken to have been read through an alias.
+    /// The fields of `sent` that are missing from `echo`, which the reader of `sent` wrote
+    /// afterwards. If a field's value appears in `echo` under a new name, the field is assumed to
+    /// have been read through an alias.
     pub fn between(sent: &[u8], echo: &[u8]) -> Self {
         Self::at(difference(sent, echo, &[whole(sent)]).dropped)
     }
@@ -133,7 +136,7 @@ fn whole(message: &[u8]) -> Range<usize> {
     0..message.len()
 }
 
-/// A message that cannot be walked has no fields to name.
+/// If a message is too damaged to compare, no fields are reported.
 fn difference(sent: &[u8], echo: &[u8], within: &[Range<usize>]) -> Difference {
     compare(sent, echo, within).unwrap_or_default()
 }

@@ -211,11 +211,12 @@ impl<'a> Reader<'a> {
 
 /// The markers of a kind of value that begins with its length.
 pub struct Family {
-    /// The marker that has a length in its low bits, and the first length that is too large for it.
+    /// The marker that has the length in its low bits, and the first length that is too large for
+    /// that marker.
     short: (u8, usize),
     /// The marker for a length of one byte.
     byte: Option<u8>,
-    /// The marker for a length of two bytes. The next one is for four.
+    /// The marker for a length of two bytes. The marker after it is for a length of four bytes.
     wide: u8,
 }
 

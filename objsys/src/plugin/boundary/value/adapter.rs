@@ -1,4 +1,5 @@
-//! How the macros get from the type that a user wrote to the [`Value`] that crosses for it.
+//! How the macros convert between the type that a user wrote and the [`Value`] that crosses the
+//! boundary in its place.
 
 use std::marker::PhantomData;
 use std::mem::{self, ManuallyDrop};
@@ -6,12 +7,12 @@ use std::ptr;
 
 use super::{Failure, Lift, Scope, Serde, Type, Value, forms};
 
-/// Converts between a written type and the type that crosses.
+/// Converts between the type that the user wrote, `Plain`, and the type that crosses, `Wire`.
 ///
 /// # Safety
 ///
-/// The two have the same lifetimes. Unless `wire_ref` panics, they also have the same layout and
-/// the same valid values.
+/// The two types have the same lifetimes. Unless `wire_ref` panics, they also have the same layout
+/// and the same valid values.
 pub unsafe trait Adapter {
     type Plain;
     type Wire;
@@ -72,7 +73,7 @@ unsafe impl<T> Transparent for Serde<T> {
 
 macro_rules! transparent_borrows {
     ($($wire:ty => $plain:ty,)*) => {$(
-        // SAFETY: what the two point to is the same.
+        // SAFETY: the two borrows point to types with the same layout and valid values.
         unsafe impl<'a, W: Transparent<Plain: 'a>> Transparent for $wire {
             type Plain = $plain;
         }
@@ -107,7 +108,8 @@ unsafe impl<W: Transparent> Adapter for Wrapped<W> {
     }
 }
 
-/// For a method's `Result`, whose value crosses inside a wrapper and whose error as itself.
+/// For a method's `Result`, whose `Ok` value crosses inside a wrapper, and whose error crosses as
+/// itself.
 pub struct WrappedOk<R>(PhantomData<R>);
 
 // SAFETY: the lifetimes are those of the parts, and `wire_ref` panics.
@@ -128,8 +130,9 @@ unsafe impl<W: Transparent, E> Adapter for WrappedOk<Result<W, E>> {
     }
 }
 
-/// The adapter `A` if its type can cross. If not, the build fails with one error that says so, and
-/// this supplies a stand-in so that the rest of the generated code adds no errors of its own.
+/// Acts as the adapter `A` if that adapter's type is a `Value`. If it is not, the build fails with
+/// one error that says so. This type then supplies a stand-in, so that the rest of the generated
+/// code causes no further errors.
 pub struct Checked<A, const IS_VALUE: bool>(PhantomData<A>);
 
 // SAFETY: it is `A` by another name.
@@ -195,7 +198,8 @@ unsafe impl<T> Value for StandIn<T> {
 // SAFETY: no value of it exists.
 unsafe impl<T> Lift<'_> for StandIn<T> {}
 
-/// `Probe::<T>::IS_VALUE` is the constant below if `T` is a `Value`, and else that of [`NotValue`].
+/// Tests whether a type is a `Value`. If `T` is one, `Probe::<T>::IS_VALUE` resolves to the
+/// inherent constant below. Otherwise it resolves to the constant of [`NotValue`].
 pub struct Probe<T: ?Sized>(PhantomData<T>);
 
 impl<T: Value> Probe<T> {

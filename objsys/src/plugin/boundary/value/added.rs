@@ -1,7 +1,8 @@
 //! The fields and variants that an extensible type has gained since its first release.
 //!
-//! They have no place of their own in the type's view, which therefore never changes. The view ends
-//! with a list of them instead, and each side looks in it for the ones that it knows.
+//! Added members have no fixed place in the type's view, so the view's layout never changes.
+//! Instead the view ends with a list of them, and each side searches that list for the members that
+//! it knows.
 
 use std::cell::Cell;
 use std::ffi::c_void;
@@ -12,7 +13,7 @@ use super::{Failure, Scope, Type};
 use crate::plugin::abi::shape::{Body, Definition};
 use crate::plugin::abi::{Slice, describe};
 
-/// The list, in the mirror of a `T`. Its items are `RawMember`s.
+/// The list of added members, as the last field of the view of a `T`. Its items are `RawMember`s.
 #[repr(transparent)]
 pub struct RawAdded<T>(Slice, PhantomData<fn() -> T>);
 
@@ -138,8 +139,8 @@ impl AddedView<'_> {
     }
 }
 
-/// What a scope has met of members that the other side may lack. A write-back checks these counts,
-/// so that an older build never erases what a newer one lent to it.
+/// Counts the added members that a scope has seen, which the other side may lack. A write-back
+/// checks these counts, so that an older build never erases data that a newer build lent to it.
 #[derive(Default)]
 pub struct Growth {
     /// Added fields that were lent.

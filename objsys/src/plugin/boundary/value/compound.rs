@@ -1,4 +1,4 @@
-//! Values made of other values, in place: options, results, arrays and tuples.
+//! Values that contain other values directly, with no pointer: options, results, arrays and tuples.
 
 use std::mem::MaybeUninit;
 

@@ -9,8 +9,8 @@ use super::{Failure, Lift, Scope, Type, Value, forms, rows};
 use crate::plugin::abi::{Outcome, Slice, SliceMut};
 use crate::plugin::boundary::failure::{accept, conclude_unit};
 
-/// The pointer inside a `&mut`. It keeps the right to write, which a reborrow through `&` would
-/// lose.
+/// Reads the pointer inside a `&mut`. The result may be written through, which a pointer from a
+/// reborrow through `&` may not.
 #[inline(always)]
 pub fn pointer_in<T: ?Sized>(borrow: &&mut T) -> *mut T {
     // SAFETY: a reference and a pointer have the same layout.
@@ -81,7 +81,8 @@ unsafe impl<'a, 'call: 'a, T: Lift<'call>> Lift<'call> for &'a mut T {}
 /// A lender's slice that has to be written back.
 struct LentSlice<T> {
     items: *mut [T],
-    /// The views point into the first items, and a call that restarts reads them again.
+    /// The items that write-backs have replaced. They must stay alive, because the views point into
+    /// the original items, and a call that restarts reads those views again.
     replaced: Vec<Vec<T>>,
     /// How many added fields of extensible structs the items have.
     added_fields: usize,
@@ -163,7 +164,9 @@ unsafe extern "C" fn store<T: Value>(origin: *mut c_void, items: Slice) -> Outco
             let scope = Scope::checking_utf8(true);
             let mut changed = copy_items::<T>(items, &scope)?;
             let origin = &mut *origin.cast::<LentSlice<T>>();
-            // Of several items, the receiver may have moved any to another's place.
+            // Unsent fields can be kept only for a single item. With several items, the receiver
+            // may have reordered them, so there is no way to tell which old item belongs to which
+            // new one.
             let mut keep_unsent = || match (&mut changed[..], &mut *origin.items) {
                 ([new], [old]) => new.__keep_unsent(old, &*items.ptr.cast()),
                 _ => 0,

@@ -1,8 +1,9 @@
 //! Borrows of any Rust type, for a host and a plugin that are built together.
 //!
-//! Only the address crosses. The type's description has the compiler, the target and the layout, so
-//! a plugin that differs in those is refused by its manifest. A `TypeId` cannot be read during
-//! compilation, so the vtable has a function that gives its hash, and each view carries it too.
+//! Only the address crosses. The type's description includes the compiler, the target and the
+//! layout, so a plugin that differs in any of those is refused from its manifest. The types must
+//! also have the same `TypeId`, but that cannot be read during compilation. So the vtable has a
+//! function that returns the `TypeId`'s hash, and each view carries the hash too.
 
 use std::any::TypeId;
 use std::ffi::c_void;
@@ -29,8 +30,8 @@ unsafe impl<B, Id, const UNLOAD: bool> Transparent for Native<B, Id, UNLOAD> {
     type Plain = B;
 }
 
-// SAFETY: the wrapper exists only while a call begins, on the caller's thread. A future keeps the
-// borrow itself, and so is `Send` only if that is.
+// SAFETY: the wrapper exists only at the start of a call, on the caller's thread. An async call's
+// future stores the borrow itself, so the future is `Send` only if the borrow is.
 unsafe impl<B, Id, const UNLOAD: bool> Send for Native<B, Id, UNLOAD> {}
 // SAFETY: as for `Send`.
 unsafe impl<B, Id, const UNLOAD: bool> Sync for Native<B, Id, UNLOAD> {}
@@ -105,8 +106,8 @@ unsafe impl Table for Natives {
 
 /// Keeps this image mapped, since the other side may now get pointers to its code or its statics.
 ///
-/// A manifest could not say this. It lacks the interfaces that a plugin looks up, and so those of
-/// the objects that it passes to them.
+/// This has to be done at run time. A manifest does not list the interfaces that a plugin looks up,
+/// nor those of the objects that the plugin passes to them.
 #[inline(always)]
 fn stay_mapped<Id, const UNLOAD: bool>() {
     static IS_KEPT: AtomicBool = AtomicBool::new(false);
@@ -118,12 +119,12 @@ fn stay_mapped<Id, const UNLOAD: bool>() {
         unsafe {
             match (link::extension::<Natives>(NAME), link::host()) {
                 (Some(table), _) => (table.keep_mapped)(address, Slice::new(name.as_bytes())),
-                // An older host can be given no reason, so it gets a hold that is never released.
+                // An older host has no way to record a reason, so take a hold and never release it.
                 (None, Some(host)) => _ = (host.hold)(address),
                 (None, None) => return,
             }
         }
-        // Pairs with the load below, so that no thread goes on before the host knows.
+        // Pairs with the load below, so that no thread continues before the host has been told.
         IS_KEPT.store(true, Release);
     }
 
@@ -132,7 +133,8 @@ fn stay_mapped<Id, const UNLOAD: bool>() {
     }
 }
 
-/// Why two builds of one source may disagree on a type, and the cure.
+/// The part of an error message that says why two builds may disagree on a type, and how to fix
+/// that.
 pub const BUILD_TOGETHER: &str = "it is another type, or its crate was built with another version, \
      profile, features or dependencies; build host and plugin with one cargo command";
 

@@ -19,7 +19,8 @@ impl RawFields {
         Self { start: raw.cast_mut().cast(), offset: 0 }
     }
 
-    /// The fields of an enum's view. The union follows the tag, at the alignment of the whole.
+    /// The fields of an enum's view. They follow the tag, at an offset equal to the alignment of
+    /// the whole view.
     #[inline(always)]
     fn after_tag<R>(raw: *const R) -> Self {
         Self::of(raw.wrapping_byte_add(align_of::<R>()))
@@ -128,8 +129,8 @@ impl<T> Filled<T> {
         Self(out)
     }
 
-    /// Writes a field's default. In a closure, the user's expression cannot `return` from the
-    /// function that has promised to fill the whole value.
+    /// Writes a field's default. The user's expression is in a closure, so that a `return` in it
+    /// cannot leave the function that has promised to fill the whole value.
     ///
     /// # Safety
     ///
@@ -139,7 +140,7 @@ impl<T> Filled<T> {
         unsafe { Self::write(out, default()) }
     }
 
-    /// Moves the part out. Rust gives no other way to put a field in an enum.
+    /// Moves the part out. An enum's fields cannot be filled in place, so they are moved into it.
     #[inline(always)]
     pub fn take(self) -> T {
         let place = self.0;

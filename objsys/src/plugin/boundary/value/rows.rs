@@ -1,8 +1,9 @@
 //! `&mut [&mut [T]]`, such as the channels of an audio buffer.
 //!
-//! Each row is lent as any `&mut [T]` is, so plain items are never copied. The receiver may also
-//! reorder, shorten or split the rows. Each side then finds every new row among those that it began
-//! with, so the lender never keeps a pointer to the receiver's memory.
+//! Each row is lent like any `&mut [T]`, so plain items are never copied. The receiver may also
+//! reorder, shorten or split the rows. In the write-back, each side locates every new row within
+//! one of the rows that it started with. So the lender never ends up with a pointer into the
+//! receiver's memory.
 
 use std::ffi::c_void;
 use std::ptr;
@@ -48,7 +49,8 @@ pub unsafe fn lift<'a, T: Value>(
     raw: &SliceMut,
     scope: &Scope,
 ) -> Result<*mut [&'a mut [T]], Failure> {
-    // The first half is for the method to change, and the second records how it began.
+    // The method may change the first half. The second half keeps the original rows, for
+    // comparison.
     let rows = scope.room::<*mut [T]>(2 * raw.len);
     // SAFETY: the caller's promise. Both halves are filled, with pointers, which have no destructors.
     unsafe {

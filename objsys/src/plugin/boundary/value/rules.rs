@@ -1,4 +1,5 @@
-//! Questions about a type that are answered during compilation, and through any alias.
+//! Checks on a type that run during compilation. They examine the type's description rather than
+//! its spelling, so type aliases make no difference.
 
 use crate::plugin::abi::describe::same;
 use crate::plugin::abi::shape::forms::{self, Access};
@@ -18,7 +19,7 @@ pub const fn check_argument(ty: &Type) {
     );
 }
 
-/// Explains what the bound `Owned` refuses.
+/// Refuses a result that borrows, with a clearer message than the bound `Owned` gives.
 #[track_caller]
 pub const fn check_result(ty: &Type) {
     assert!(
@@ -38,7 +39,7 @@ enum Wanted {
     Borrow,
     Mut,
     MutInsideShared,
-    /// Other than the rows of a `&mut [&mut [T]]`.
+    /// A borrow behind a `&mut`, other than the rows of a `&mut [&mut [T]]`.
     BorrowInsideMut,
     /// The definition that the search began in.
     Outermost,
@@ -73,7 +74,8 @@ const fn contains(ty: &Type, wanted: Wanted, within: Option<&Within<'_>>) -> boo
         }
         Type::Defined(definition) => {
             let (id, body) = (definition.get().id, definition.get().body);
-            // A type that comes back in a search for something else is searched again.
+            // Stop at a recursive type, unless the search is now looking for something else than
+            // when it first entered that type.
             let mut next = within;
             while let Some(it) = next {
                 if !id.is_empty() && same(it.id, id) && it.wanted as u8 == wanted as u8 {

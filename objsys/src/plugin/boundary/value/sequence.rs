@@ -15,7 +15,8 @@ pub fn lend_items<T: Value>(items: &[T], scope: &Scope) -> Result<Slice, Failure
     if T::PLAIN { Ok(Slice::new(items)) } else { lend_each(items.iter().map(Inline), scope) }
 }
 
-/// Makes an array of the views of `items`, in the scope. The items are [`Inline`], or tuples of such.
+/// Makes an array of the views of `items`, in the scope. The items are [`Inline`]s, or tuples of
+/// them.
 #[inline]
 pub fn lend_each<T: Value>(
     items: impl ExactSizeIterator<Item = T>,
@@ -43,7 +44,8 @@ pub unsafe fn park_items<T: Value>(
     write_back: Option<(WriteBack, SliceMut)>,
 ) -> Result<*mut [T], Failure> {
     let items = scope.room::<T>(raw.len);
-    // SAFETY: the caller's promise. Copies borrow only from the view and from earlier parkings.
+    // SAFETY: the caller's promise. The copies borrow only from the view, and from values that were
+    // parked in the scope before them.
     unsafe {
         lift_each::<T>(raw.items(), scope, items.cast())?;
         scope.adopt(items, write_back);

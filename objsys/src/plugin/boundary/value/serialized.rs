@@ -1,4 +1,4 @@
-//! The way across for every other serde type.
+//! [`Serde`], the wrapper that lets any serde type cross.
 
 use std::ops::{Deref, DerefMut};
 
@@ -41,7 +41,7 @@ impl<T> DerefMut for Serde<T> {
     }
 }
 
-/// It is written just as its contents are.
+/// A `Serde<T>` is serialized exactly as its `T` is.
 impl<T: Serialize> Serialize for Serde<T> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         self.0.serialize(serializer)

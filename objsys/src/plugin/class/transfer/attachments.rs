@@ -1,8 +1,9 @@
-//! What a state brings that bytes cannot carry: handles and open descriptors.
+//! The parts of a state that cannot be encoded as bytes: handles and open descriptors.
 //!
 //! serde gives a value no way to reach its serializer's own data. So while a state is encoded or
-//! decoded, the thread points to a list of attachments, and the message has only indices into it.
-//! An index that safe code forges finds another entry of the same list, or none.
+//! decoded, a thread-local points to a list of attachments, and the message contains only indices
+//! into that list. This is sound even if safe code forges an index, which can only find another
+//! entry of the same list, or none.
 
 use std::any::Any;
 use std::cell::{Cell, RefCell};
@@ -25,14 +26,15 @@ thread_local! {
     static CURRENT: Cell<*const Attachments> = const { Cell::new(ptr::null()) };
 }
 
-/// The lists of one encoding or decoding.
+/// The attachments of one encoding or decoding.
 #[derive(Default)]
 pub struct Attachments {
     pub(super) sent: RefCell<Sent>,
     pub(super) received: Option<Arc<Received>>,
 }
 
-/// Keeps what a saved state refers to alive, so that the state itself can be dropped.
+/// Keeps the handles and descriptors of a saved state alive, so that the state itself can be
+/// dropped.
 #[derive(Default)]
 pub struct Sent {
     handles: Vec<Reference>,
@@ -60,10 +62,10 @@ impl Sent {
     }
 }
 
-/// What came with a state.
+/// The handles and descriptors that came with a state.
 pub struct Received {
     handles: Vec<Reference>,
-    /// Open for as long as this exists.
+    /// These stay open for as long as this struct exists.
     pub(super) descriptors: Vec<c_int>,
 }
 
@@ -97,7 +99,8 @@ impl Attachments {
     }
 
     fn with_current<R>(work: impl FnOnce(&Self) -> Option<R>) -> Option<R> {
-        // SAFETY: it is null, or `during` is further up this thread's stack, and borrows it.
+        // SAFETY: the pointer is null, or was set by a call of `during` that is still on this
+        // thread's stack, and that borrows the attachments.
         unsafe { CURRENT.get().as_ref() }.and_then(work)
     }
 }
@@ -132,8 +135,8 @@ pub fn read<'de, D: Deserializer<'de>, T>(
     })
 }
 
-/// The interfaces whose handles implement `Serialize`: all but those with a method of that name,
-/// which the trait's method would hide.
+/// The interfaces whose handles implement `Serialize`. That is every interface, except those with a
+/// method called `serialize`, which serde's method would hide.
 #[diagnostic::on_unimplemented(
     message = "a handle to `{Self}` cannot be part of a state",
     note = "rename the interface's method `serialize`, which serde's method would hide"

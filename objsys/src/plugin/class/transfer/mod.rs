@@ -24,57 +24,137 @@ pub mod state {
 
 /// Carries an object's state across a swap.
 ///
-/// A swap between two versions that both have `Transfer` waits until no call is running, saves the
-/// old one, and restores the new one. If anything fails, the old version serves on.
+/// A swap between two versions that both implement `Transfer` waits until no call is running, saves
+/// the old version's state, and restores it in the new version. If any of that fails, the old
+/// version keeps serving.
+///
+/// ```
+/// use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+///
+/// use objsys::{HostClass, Registry, Transfer, TransferError};
+///
+/// # #[objsys::interface] trait Counter { fn add(&self, n: u64) -> u64; }
+/// # impl Counter for Tally { fn add(&self, n: u64) -> u64 { self.0.fetch_add(n, Relaxed) + n } }
+/// #[derive(Default)]
+/// struct Tally(AtomicU64);
+///
+/// impl Transfer for Tally {
+///     type State = u64;
+///
+///     fn save(&self) -> u64 {
+///         self.0.load(Relaxed)
+///     }
+///
+///     fn restore(&mut self, total: u64) -> Result<(), TransferError> {
+///         *self.0.get_mut() = total;
+///         Ok(())
+///     }
+/// }
+///
+/// let registry = Registry::new();
+/// let class = || HostClass::new::<dyn Counter>(Tally::default).with_transfer();
+/// let counter = registry.load::<dyn Counter>("hits", class())?;
+/// counter.add(5)?;
+/// registry.swap("hits", class())?;
+/// assert_eq!(counter.add(1)?, 6);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[diagnostic::on_unimplemented(
     note = "implement `objsys::Transfer` for `{Self}`, or remove `+ Transfer`"
 )]
 pub trait Transfer {
-    /// Any serde type. Fields go by name, so a struct can gain `#[serde(default)]` fields without
-    /// a new [`STATE_VERSION`](Self::STATE_VERSION).
+    /// Any serde type. Fields are matched by name, so a struct can gain `#[serde(default)]` fields
+    /// without a new [`STATE_VERSION`](Self::STATE_VERSION).
     ///
     /// It may contain [`Handle`](crate::Handle)s, and open files and sockets in a
     /// [`Descriptor`](crate::state::Descriptor). A saved field that this type does not read is
     /// named in the swap's report.
     type State: Serialize + DeserializeOwned;
 
-    /// What the state is. Both versions must agree on it. `None` means the interface's name.
+    /// A name for the kind of state. Both versions must have the same one. `None` stands for the
+    /// interface's name.
     const STATE_NAME: Option<&'static str> = None;
 
-    /// The format that [`save`](Self::save) writes.
+    /// The version of the format that [`save`](Self::save) writes.
     const STATE_VERSION: u32 = 1;
 
-    /// The other formats that [`upgrade`](Self::upgrade) can read.
+    /// The other versions of the format, which [`upgrade`](Self::upgrade) can read.
     const ACCEPTED_VERSIONS: &'static [u32] = &[];
 
-    /// Copies the state. It must leave `self` whole, since the swap may yet be given up.
+    /// Copies the state. It must leave `self` usable, because the swap may still fail.
     ///
-    /// Lock a `Mutex` with `unwrap_or_else(PoisonError::into_inner)` here. If a method has
-    /// panicked with that lock, `unwrap` would refuse the very build that fixes it.
+    /// Lock a `Mutex` with `unwrap_or_else(PoisonError::into_inner)` here. If a method has panicked
+    /// while it had that lock, `unwrap` would make every swap fail, even the swap to the build that
+    /// fixes the panic.
     fn save(&self) -> Self::State;
 
-    /// Takes the state over. It runs at most once on an instance, before any call.
+    /// Takes over the saved state. It runs at most once on an instance, before any call.
+    ///
+    /// # Errors
+    ///
+    /// Return an error to refuse the state. The swap then fails, and the old version keeps serving.
     fn restore(&mut self, state: Self::State) -> Result<(), TransferError>;
 
-    /// Converts a state in one of the [`ACCEPTED_VERSIONS`](Self::ACCEPTED_VERSIONS).
+    /// Converts a state that was saved in one of the
+    /// [`ACCEPTED_VERSIONS`](Self::ACCEPTED_VERSIONS). By default, it reads that state as a
+    /// [`State`](Self::State). [`SavedState`] has an example.
+    ///
+    /// # Errors
+    ///
+    /// If the state cannot be converted. The swap then fails.
     fn upgrade(saved: SavedState<'_>) -> Result<Self::State, TransferError> {
         saved.decode_state()
     }
 }
 
 /// A state that another version saved in its own format.
+///
+/// ```
+/// use objsys::{HostClass, SavedState, Transfer, TransferError};
+///
+/// # #[objsys::interface] trait Trip { fn metres(&self) -> u64; }
+/// # struct Kilometres(u32);
+/// # impl Trip for Kilometres { fn metres(&self) -> u64 { 1000 * u64::from(self.0) } }
+/// # impl Transfer for Kilometres {
+/// #     type State = u32;
+/// #     fn save(&self) -> u32 { self.0 }
+/// #     fn restore(&mut self, state: u32) -> Result<(), TransferError> { Ok(self.0 = state) }
+/// # }
+/// # impl Trip for Metres { fn metres(&self) -> u64 { self.0 } }
+/// struct Metres(u64);
+///
+/// impl Transfer for Metres {
+///     type State = u64;
+///     const STATE_VERSION: u32 = 2;
+///     const ACCEPTED_VERSIONS: &[u32] = &[1];
+///
+///     /// Version 1 saved kilometres.
+///     fn upgrade(saved: SavedState<'_>) -> Result<u64, TransferError> {
+///         Ok(1000 * u64::from(saved.decode::<u32>()?))
+///     }
+/// #   fn save(&self) -> u64 { self.0 }
+/// #   fn restore(&mut self, state: u64) -> Result<(), TransferError> { Ok(self.0 = state) }
+///     // `save` and `restore` are as usual.
+/// }
+/// # let registry = objsys::Registry::new();
+/// # let old = HostClass::new::<dyn Trip>(|| Kilometres(3)).with_transfer();
+/// # let trip = registry.load::<dyn Trip>("trip", old)?;
+/// # registry.swap("trip", HostClass::new::<dyn Trip>(|| Metres(0)).with_transfer())?;
+/// # assert_eq!(trip.metres()?, 3000);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Copy)]
 pub struct SavedState<'a> {
     version: u32,
     message: &'a [u8],
-    /// `None` under a host that passes only the message.
+    /// `None` if the host is too old to pass anything but the message.
     arrival: Option<&'a Arrival>,
 }
 
-/// What came with a state's message, and what has become of its fields.
+/// The attachments that came with a state's message, and which of its fields have been read.
 struct Arrival {
     received: Option<Arc<Received>>,
-    /// The fields that no decoding has read. `None` until one succeeds.
+    /// The fields that no decoding has read. It is `None` until a decoding succeeds.
     unread: Mutex<Option<Unread>>,
 }
 
@@ -93,7 +173,7 @@ impl Arrival {
 }
 
 impl SavedState<'_> {
-    /// The saver's [`Transfer::STATE_VERSION`].
+    /// The [`Transfer::STATE_VERSION`] of the code that saved the state.
     pub fn version(&self) -> u32 {
         self.version
     }
@@ -107,7 +187,7 @@ impl SavedState<'_> {
         self.decode_with(codec::decode_noting_skipped)
     }
 
-    /// Has `read` convert a store's entry, and also returns the fields that it did not read.
+    /// Converts a store's entry with `read`, and also returns the fields that `read` ignored.
     pub(crate) fn read_with<T>(
         version: u32,
         message: &[u8],
@@ -146,7 +226,12 @@ impl Debug for SavedState<'_> {
     }
 }
 
-/// Why a version would not take a state over.
+/// Why a version refused to take over a state.
+///
+/// ```
+/// let error = objsys::TransferError::new("the cache has no shards");
+/// assert_eq!(error.to_string(), "the cache has no shards");
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct TransferError(String);

@@ -15,7 +15,8 @@ pub const fn state_of<T: Transfer>() -> shape::State {
     shape::State { name: T::STATE_NAME, version: T::STATE_VERSION, accepts: T::ACCEPTED_VERSIONS }
 }
 
-/// Saves and encodes a state. The copy is dropped here, before the next version makes its own.
+/// Saves and encodes a state. The saved copy is dropped here, before the next version decodes its
+/// own copy, which lowers the peak in memory use.
 fn encode<T: Transfer>(
     instance: &T,
     encode: impl FnOnce(&T::State) -> Result<Vec<u8>, codec::Error>,

@@ -14,7 +14,8 @@ pub use pointer::{DynEntries, Lent, Pointer, absent, share_boxed, share_counted}
 
 use crate::plugin::boundary::instance::this_thread;
 
-/// A value that is only reached through `&mut`, and only on its own thread if it is not `Send`.
+/// A value that can be reached only through `&mut`. If it is not `Send`, it can also be reached
+/// only on the thread that made it.
 pub struct Confined<T> {
     value: Option<T>,
     thread: Option<usize>,
@@ -33,7 +34,8 @@ impl<T> Confined<T> {
         Self { value: Some(value), thread: None }
     }
 
-    /// The receiver's box is not `Send` either, so in Rust it stays on this thread.
+    /// For a value that is not `Send`. The receiver's box is not `Send` either, so a receiver in
+    /// Rust keeps it on this thread.
     pub fn local(value: T) -> Self {
         Self { value: Some(value), thread: Some(this_thread::id()) }
     }

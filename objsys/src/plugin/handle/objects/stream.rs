@@ -20,7 +20,7 @@ where
 }
 
 struct Calls<C, F> {
-    /// `None` once the stream has ended, which lets the other side's library go.
+    /// `None` once the stream has ended, so that the other side's library can be unmapped.
     call: Option<C>,
     pending: Option<Pin<Box<F>>>,
 }
@@ -30,7 +30,8 @@ impl<T, F: Future<Output = Option<T>>, C: FnMut() -> F + Unpin> Stream for Calls
 
     fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<T>> {
         let Self { call: Some(call), pending } = &mut *self else { return Poll::Ready(None) };
-        // It is out of `self` while it runs, so that a call that panics is not polled again.
+        // The future is taken out of `self` while it runs, so that it is not polled again if it
+        // panics.
         let mut running = pending.take().unwrap_or_else(|| Box::pin(call()));
         let poll = running.as_mut().poll(context);
         *pending = poll.is_pending().then_some(running);

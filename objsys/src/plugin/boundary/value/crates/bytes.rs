@@ -1,4 +1,5 @@
-//! `Bytes`. A large one stays in its sender's memory, and an object keeps it there.
+//! `Bytes`. A large buffer is not copied. It stays in its sender's memory, and an owner object
+//! keeps it alive.
 
 use std::collections::BTreeMap;
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -12,7 +13,8 @@ use crate::plugin::boundary::shared::Reference;
 use crate::plugin::boundary::value::converted::converted;
 use crate::plugin::boundary::value::{Failure, Lift, Scope, Type, Value, forms};
 
-/// The least that is shared. A copy of less is cheap, and keeps no plugin mapped.
+/// The smallest size that is shared rather than copied. A smaller buffer is cheap to copy, and a
+/// copy keeps no plugin mapped.
 const LARGE: usize = 32 << 10;
 
 #[repr(C)]
@@ -88,7 +90,8 @@ impl AsRef<[u8]> for Foreign {
 
 impl Drop for Foreign {
     fn drop(&mut self) {
-        // The lock is free before the owner is released, which may drop another `Foreign`.
+        // The lock must be released before the owner is, because releasing the owner may drop
+        // another `Foreign`.
         let owner = received().remove((self.start.addr(), self.serial));
         drop(owner);
     }
@@ -96,10 +99,12 @@ impl Drop for Foreign {
 
 /// The owners of the bytes that this image has received.
 ///
-/// Bytes that are passed on go with their first owner. Otherwise each call would add a link to a
-/// chain of owners, and a plugin that handed the host's own bytes back would stay mapped for them.
+/// When received bytes are passed on, they are sent with their original owner. Otherwise each call
+/// would add a link to a chain of owners, and a plugin that returned the host's own bytes would
+/// stay mapped for as long as they live.
 struct Received {
-    /// The end of each buffer and its owner, by its start and a serial number.
+    /// Maps each buffer's start address and a serial number to the buffer's end address and its
+    /// owner.
     buffers: BTreeMap<(usize, u64), (usize, Reference)>,
     serial: u64,
 }
@@ -126,7 +131,8 @@ impl Received {
         Some(owner)
     }
 
-    /// Looks only at the nearest buffers. To miss one costs a link, and is still correct.
+    /// Finds the owner of a received buffer that contains `data`. Only the nearest buffers are
+    /// searched. Missing one is still correct, and only adds a link to the chain of owners.
     fn owner_of(&self, data: &[u8]) -> Option<Reference> {
         let span = data.as_ptr_range();
         let mut nearest = self.buffers.range(..=(span.start.addr(), u64::MAX)).rev().take(16);

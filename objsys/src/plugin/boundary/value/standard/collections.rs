@@ -1,4 +1,4 @@
-//! Collections and shared pointers. A collection crosses as a `Vec`, and a map as one of pairs.
+//! Collections and shared pointers. A collection crosses as a `Vec`, and a map as a `Vec` of pairs.
 
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet, BinaryHeap, HashMap, HashSet, LinkedList, VecDeque};
@@ -51,7 +51,8 @@ converted! {
         lift: |items| Ok(items.into()),
     }
 
-    // What is in a `Cow` or an `Arc` may be shared, so it follows the rules for what is behind a `&`.
+    // The contents of a `Cow` or an `Arc` may be shared, so they follow the same rules as values
+    // behind a `&`.
     impl['a, T: Value + Clone] Cow<'a, [T]> as "Cow<[{}]>" => Vec<T> {
         lend: |items, scope| lend_items(shared(items), scope),
         lift: |items| Ok(items.into()),
@@ -77,8 +78,8 @@ fn shared<T: Value>(items: &[T]) -> &[T] {
     items
 }
 
-/// Fails if an entry would be lost, as it is when C repeats a key, or the two sides compare keys
-/// differently.
+/// Collects `items`, and fails if an entry would be lost. That happens if C repeats a key, or if
+/// the two sides compare keys differently.
 pub fn collect_distinct<T, C: FromIterator<T>>(
     items: Vec<T>,
     len: fn(&C) -> usize,

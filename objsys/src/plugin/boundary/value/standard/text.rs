@@ -16,8 +16,8 @@ fn os_str(bytes: &[u8]) -> Result<&OsStr, Failure> {
 
 /// On Windows, an OS string may have unpaired surrogates, and `std` keeps it as WTF-8.
 ///
-/// `std` does not promise that, so bytes that are not UTF-8 are accepted only if this build of it
-/// makes the very same bytes from their UTF-16.
+/// `std` does not promise that encoding. So bytes that are not UTF-8 are accepted only if this
+/// build of `std` produces exactly the same bytes from their UTF-16 form.
 #[cfg(windows)]
 fn os_str(bytes: &[u8]) -> Result<&OsStr, Failure> {
     use std::os::windows::ffi::OsStringExt;
@@ -67,7 +67,8 @@ converted! {
     }
 }
 
-/// The types that own a `$text`. Each crosses as `$other`, which `$read` makes its owned form.
+/// Implements `Value` for the types that own a `$text`. Each crosses as `$other`, and `$read`
+/// converts that to the owned form of `$text`.
 macro_rules! owners {
     ($text:ident $(, $owned:ident)? => $other:ty, $read:expr) => {
         $(owners!(@one [] $owned, stringify!($owned), $text, $other, $read);)?

@@ -16,7 +16,8 @@ pub struct Timestamp {
 }
 
 impl Timestamp {
-    /// From a distance after zero, or as an error, one before it.
+    /// Converts a distance from the clock's zero: `Ok` for a time after zero, and `Err` for a time
+    /// before it.
     fn new(distance: Result<Duration, Duration>) -> Result<Self, Failure> {
         let nanos = |distance: Duration| distance.as_nanos().cast_signed();
         let total = distance.map_or_else(|before| -nanos(before), nanos);
@@ -42,10 +43,10 @@ fn out_of_range() -> Failure {
     Failure::failed("a time is outside its clock's range")
 }
 
-/// The zero of the monotonic clock, which every image in the process finds alike.
+/// The zero of the monotonic clock. Every image in the process computes the same value.
 ///
-/// `std` has no name for it. It is the earliest `Instant`, or 2^63 seconds later where the seconds
-/// are signed.
+/// `std` has no constant for it. It is the earliest possible `Instant`, or 2^63 seconds after that
+/// on systems where the seconds are signed.
 static MONOTONIC_ZERO: LazyLock<Instant> = LazyLock::new(|| {
     let now = Instant::now();
     let seconds = (0..64).rev().map(|bit| Duration::from_secs(1 << bit));

@@ -67,7 +67,8 @@ impl<T> Descriptor<T> {
         Self(Arc::new(open))
     }
 
-    /// Writes `number`, which stays open for as long as the `T` lives. The clone sees to that.
+    /// Serializes `number`, a descriptor that stays open for as long as the `T` lives. The
+    /// attachment keeps a clone of the `Arc`, so the `T` lives long enough.
     fn write<S: Serializer>(
         &self,
         serializer: S,
@@ -80,7 +81,7 @@ impl<T> Descriptor<T> {
         attachments::write(serializer, kind, |sent| sent.add_descriptor(number, self.0.clone()))
     }
 
-    /// Reads what [`write`](Self::write) wrote. The number is open while `duplicate` runs.
+    /// Reads what [`write`](Self::write) wrote. The descriptor stays open while `duplicate` runs.
     fn read<'de, D: Deserializer<'de>>(
         deserializer: D,
         kind: &str,

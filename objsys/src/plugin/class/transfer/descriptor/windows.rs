@@ -1,6 +1,7 @@
 //! Descriptors on Windows, where a handle and a socket are duplicated in different ways.
 //!
-//! Windows uses only the low 32 bits of either, so each travels as a descriptor does on Unix.
+//! Windows uses only the low 32 bits of a handle or a socket, so either can be sent as a `c_int`,
+//! like a descriptor on Unix.
 
 use std::ffi::c_int;
 use std::fs::File;
