@@ -13,7 +13,8 @@ use super::lock::{Lock, Mode, Share, Ticket};
 use super::this_thread::{self, Frame};
 use crate::plugin::boundary::failure::Failure;
 
-/// One async call's right to its instance. Dropping it gives the lock up, or leaves the queue.
+/// One async call's access to its instance. Dropping it releases the lock, or leaves the lock's
+/// queue.
 pub struct Permit<A: Instance> {
     this: *mut c_void,
     mode: Mode,
@@ -82,8 +83,8 @@ impl<A: Instance> Permit<A> {
         unsafe { &mut *value }
     }
 
-    /// Makes the method's future, and later polls and drops it, so that a call from inside any of
-    /// these is known for a re-entry.
+    /// Makes the method's future. Making, polling and dropping that future all run inside a
+    /// `Frame`, so that a call to the same object from any of them is recognised as a re-entry.
     ///
     /// # Safety
     ///

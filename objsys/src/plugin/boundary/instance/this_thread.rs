@@ -14,7 +14,8 @@ thread_local! {
 #[inline(always)]
 pub fn id() -> usize {
     cfg_select! {
-        // A library reaches its thread-locals through a call, which would add a fifth to a lock.
+        // A shared library reaches its thread-locals through a function call, which would make
+        // locking a fifth slower.
         all(target_arch = "x86_64", target_pointer_width = "64", target_os = "linux", not(miri)) => {
             let pointer;
             // SAFETY: the ELF ABI keeps the address of the thread's control block in the first
@@ -42,7 +43,7 @@ pub struct Frame {
 }
 
 impl Frame {
-    /// Has [`find`](Self::find) report `lock` while `work` runs.
+    /// Runs `work`. Meanwhile [`find`](Self::find) reports that this thread has `lock`.
     #[inline]
     pub fn run<R>(lock: &Lock, mode: Mode, work: impl FnOnce() -> R) -> R {
         let frame = Self { lock, mode, outer: INNERMOST.get() };
@@ -50,7 +51,7 @@ impl Frame {
         work()
     }
 
-    /// How this thread has `lock`, if a frame says that it does.
+    /// The mode in which this thread has `lock`, if one of its frames records that lock.
     pub fn find(lock: &Lock) -> Option<Mode> {
         let mut next = INNERMOST.get();
         // SAFETY: a frame is in the list only while `run` borrows it.
