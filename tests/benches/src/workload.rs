@@ -1,5 +1,8 @@
 //! The plugin that the suites call, and the ways to reach it without a handle.
 
+#[path = "../../fixtures/workload/src/ledgers.rs"]
+#[expect(dead_code, reason = "only the plugin has instances of its classes")]
+mod ledgers;
 #[path = "../../fixtures/workload/src/shared.rs"]
 mod shared;
 
@@ -11,6 +14,7 @@ use anyhow::Result;
 use objsys::__private::abi::{Outcome, Reply};
 use objsys::{Handle, Plugin, Registry};
 
+pub use ledgers::{ExclusiveLedger, StoredLedger};
 pub use shared::*;
 
 pub fn file() -> PathBuf {

@@ -8,11 +8,13 @@ use std::time::Duration;
 
 use objsys::{CallError, Handle};
 
-use crate::workload::{Ledger, Workload};
+use crate::workload::{ExclusiveLedger, Ledger, StoredLedger, Workload};
 
 #[derive(Clone)]
 pub struct Objects {
     pub ledger: Handle<dyn Ledger>,
+    pub exclusive: Handle<dyn ExclusiveLedger>,
+    pub stored: Handle<dyn StoredLedger>,
     pub stateless: Handle<dyn Workload>,
 }
 
@@ -23,23 +25,29 @@ pub struct Calls {
     pub awaited: u64,
     pub cancelled: u64,
     pub thread_exits: u64,
-    /// The calls that added one to the ledger, and the sum of the totals that they were told.
-    added: u64,
-    sum_of_totals: u128,
+    /// One for each of the three ledgers.
+    totals: [Totals; 3],
     wrong_results: u64,
 }
 
+/// How many calls added one to a ledger, and the sum of the totals that they were told.
+#[derive(Clone, Copy, Default)]
+struct Totals {
+    count: u128,
+    sum: u128,
+}
+
 impl Calls {
-    /// For one ledger, the totals must add up as 1, 2, … do. A call that is lost makes the sum
-    /// smaller, and one that runs twice makes it larger.
+    /// Each ledger's totals must add up as 1, 2, … do. A call that is lost makes the sum smaller,
+    /// and one that runs twice makes it larger.
     pub fn are_exact(&self) -> bool {
-        let added = u128::from(self.added);
-        self.wrong_results == 0 && self.sum_of_totals == added * (added + 1) / 2
+        let is_exact = |it: &Totals| it.sum == it.count * (it.count + 1) / 2;
+        self.wrong_results == 0 && self.totals.iter().all(is_exact)
     }
 
-    fn told(&mut self, total: u64) {
-        self.added += 1;
-        self.sum_of_totals += u128::from(total);
+    fn told(&mut self, ledger: usize, total: u64) {
+        self.totals[ledger].count += 1;
+        self.totals[ledger].sum += u128::from(total);
     }
 
     fn check(&mut self, result: u64, argument: u64) {
@@ -54,8 +62,10 @@ impl AddAssign for Calls {
         self.awaited += more.awaited;
         self.cancelled += more.cancelled;
         self.thread_exits += more.thread_exits;
-        self.added += more.added;
-        self.sum_of_totals += more.sum_of_totals;
+        for (totals, more) in self.totals.iter_mut().zip(more.totals) {
+            totals.count += more.count;
+            totals.sum += more.sum;
+        }
         self.wrong_results += more.wrong_results;
     }
 }
@@ -76,9 +86,23 @@ pub fn until_unloaded(step: Step, objects: &Objects) -> Result<Calls, CallError>
     }
 }
 
+/// Runs `$body` with each ledger and its index. They have the same methods, but no common trait.
+macro_rules! for_each_ledger {
+    ($objects:ident, |$index:ident, $ledger:ident| $body:block) => {
+        let ($index, $ledger) = (0, &$objects.ledger);
+        $body
+        let ($index, $ledger) = (1, &$objects.exclusive);
+        $body
+        let ($index, $ledger) = (2, &$objects.stored);
+        $body
+    };
+}
+
 fn short(objects: &Objects, calls: &mut Calls) -> Result<(), CallError> {
-    calls.told(objects.ledger.add()?);
-    calls.short += 1;
+    for_each_ledger!(objects, |index, ledger| {
+        calls.told(index, ledger.add()?);
+        calls.short += 1;
+    });
     calls.check(objects.stateless.next(calls.short)?, calls.short);
     calls.short += 1;
     Ok(())
@@ -95,20 +119,24 @@ fn pinned(objects: &Objects, calls: &mut Calls) -> Result<(), CallError> {
 
 fn blocking(objects: &Objects, calls: &mut Calls) -> Result<(), CallError> {
     let sleep = Duration::from_micros(fastrand::u64(..300).saturating_sub(150));
-    calls.told(objects.ledger.add_after(sleep)?);
-    calls.blocking += 1;
+    for_each_ledger!(objects, |index, ledger| {
+        calls.told(index, ledger.add_after(sleep)?);
+        calls.blocking += 1;
+    });
     calls.check(objects.stateless.next_blocking(calls.blocking)?, calls.blocking);
     calls.blocking += 1;
     Ok(())
 }
 
 fn awaited(objects: &Objects, calls: &mut Calls) -> Result<(), CallError> {
-    calls.told(pollster::block_on(objects.ledger.add_later())?);
-    calls.awaited += 1;
-    match pin!(objects.ledger.add_later()).poll(&mut Context::from_waker(Waker::noop())) {
-        Poll::Ready(total) => calls.told(total?),
-        Poll::Pending => calls.cancelled += 1,
-    }
+    for_each_ledger!(objects, |index, ledger| {
+        calls.told(index, pollster::block_on(ledger.add_later())?);
+        calls.awaited += 1;
+        match pin!(ledger.add_later()).poll(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(total) => calls.told(index, total?),
+            Poll::Pending => calls.cancelled += 1,
+        }
+    });
     Ok(())
 }
 

@@ -16,6 +16,7 @@ use callers::{Calls, Objects, STEPS};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 const CHECKPOINTS: u32 = 10;
+const NAMES: [&str; 4] = ["ledger", "exclusive", "stored", "stateless"];
 
 #[derive(clap::Args)]
 pub struct Settings {
@@ -54,26 +55,28 @@ struct Soak {
 }
 
 impl Soak {
-    /// Loads two objects, swaps them and unloads them, all under load.
+    /// Loads the objects, swaps them and unloads them, all under load.
     fn cycle(&mut self) -> Result<()> {
         let registry = &self.registry;
         let open = || workload::open(&self.builds[fastrand::usize(..2)]);
         let objects = Objects {
             ledger: registry.load("ledger", open()?)?,
+            exclusive: registry.load("exclusive", open()?)?,
+            stored: registry.load("stored", open()?)?,
             stateless: registry.load("stateless", open()?)?,
         };
         for caller in &self.callers {
             ensure!(caller.objects.send(objects.clone()).is_ok(), "a caller panicked");
         }
         for _ in 0..fastrand::u32(1..60) {
-            let name = ["ledger", "stateless"][fastrand::usize(..2)];
+            let name = NAMES[fastrand::usize(..NAMES.len())];
             match registry.swap(name, open()?)?.states_carried {
                 0 => self.swaps_without += 1,
                 _ => self.swaps_with_state += 1,
             }
         }
-        for retirement in [registry.unload("ledger")?, registry.unload("stateless")?] {
-            retirement.wait(PATIENCE)?;
+        for retirement in NAMES.map(|name| registry.unload(name)) {
+            retirement?.wait(PATIENCE)?;
             self.unloads += 1;
         }
         let mut calls = Calls::default();
@@ -148,8 +151,9 @@ pub fn run(Settings { minutes, path }: &Settings, hardware: &str) -> Result<Repo
 
     report.section(
         "Totals",
-        "Seven threads call two objects, which are swapped between fresh copies of two builds and \
-         unloaded under load, over and over. The run stops at a call that fails, is lost or runs \
+        "Seven threads call four objects: one with no state, one with atomic state, one whose methods \
+         take `&mut self`, and one whose state is in stores. Each is swapped between fresh copies \
+         of two builds and unloaded under load, over and over. The run stops at a call that fails, is lost or runs \
          twice, and at a swap or an unload that fails. None did.",
     );
     report.table(&["What", "How many"], &soak.totals());
