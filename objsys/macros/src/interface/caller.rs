@@ -24,20 +24,29 @@ pub fn expand(method: &Method<'_>) -> TokenStream {
         code!(.map(|value| #boxed))
     });
     let (asyncness, call) = if *kind == Kind::Async {
-        let finish = result.plain_ok(
-            code!(@returns => call.await.map_err(|failure| self.0.error(method, failure))),
-        );
-        (
-            code!(async),
-            code! { @returns =>
+        let finish = result
+            .plain_ok(code!(@returns => ended.map_err(|failure| self.0.error(method, failure))));
+        // All else is dropped before the large `CallError` is made, so that it is not moved again.
+        // The scope has no room on the stack, which would make every future larger.
+        let call = code! { @returns =>
+            let ended = {
+                let scope = __rt::Scope::default();
                 let mut space = __rt::abi::TaskSpace::EMPTY;
                 let call = unsafe { self.0.start(method, &mut space, #raw_call) };
-                #finish
-            },
-        )
+                call.await
+            };
+            #finish
+        };
+        (code!(async), call)
     } else {
         let call = code!(@returns => unsafe { self.0.call::<_, { __PINNED }>(method, #raw_call) });
-        (code!(), result.plain_ok(call))
+        let call = result.plain_ok(call);
+        let call = code! {
+            let mut room = __rt::Scope::STACK_ROOM;
+            let scope = unsafe { __rt::Scope::beginning_in(&mut room) };
+            #call
+        };
+        (code!(), call)
     };
     // Once this is inlined, `method` is a constant, and only the code for its kind of call remains.
     let inline = match kind {
@@ -54,7 +63,6 @@ pub fn expand(method: &Method<'_>) -> TokenStream {
         {
             #prepare
             let method = const { &__METHODS[#index].starting_at(<__At as __rt::Position>::INDEX) };
-            let scope = __rt::Scope::default();
             #call #receive
         }
     }

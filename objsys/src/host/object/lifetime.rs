@@ -93,7 +93,7 @@ impl Lifetime {
     }
 
     /// Some reference must last until this has returned.
-    #[inline]
+    #[inline(always)]
     pub fn add_hold<'t>(&self, table: &'t impl Table, cpu: impl FnOnce() -> usize) -> Counter<'t> {
         let key = self.key.load(Relaxed);
         let entry = if key == 0 { None } else { table.add(key, cpu()) };

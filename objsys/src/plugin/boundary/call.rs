@@ -19,7 +19,9 @@ pub unsafe fn serve<R: Value>(
     method: impl FnOnce(&Scope) -> Result<R, Failure>,
 ) -> Outcome {
     conclude(|| {
-        let scope = Scope::default();
+        let mut room = Scope::STACK_ROOM;
+        // SAFETY: the room is declared first, so it outlives the scope.
+        let scope = unsafe { Scope::beginning_in(&mut room) };
         let result = method(&scope)?;
         scope.finish()?;
         // SAFETY: the caller's promise.
@@ -43,7 +45,9 @@ pub fn run_callback<R>(callback: impl FnOnce() -> R) -> Result<R, Failure> {
 /// As for [`serve`].
 #[inline(always)]
 pub unsafe fn send<R: Value>(result: R, reply: *mut Reply) -> Result<u64, Failure> {
-    let scope = Scope::default();
+    let mut room = Scope::STACK_ROOM;
+    // SAFETY: the room is declared first, so it outlives the scope.
+    let scope = unsafe { Scope::beginning_in(&mut room) };
     let raw = match result.__lend(&scope) {
         Ok(raw) => raw,
         Err(failure) => {

@@ -1,7 +1,8 @@
 //! Storage that lasts for one call.
 
 use std::alloc::{Layout, handle_alloc_error};
-use std::cell::{Cell, OnceCell};
+use std::cell::Cell;
+use std::mem::{ManuallyDrop, MaybeUninit};
 use std::ptr::{self, NonNull};
 
 use bumpalo::Bump;
@@ -18,17 +19,22 @@ use crate::plugin::abi::SliceMut;
 pub struct Scope {
     /// Newest first, since later items may borrow from earlier ones.
     parked: Cell<Option<NonNull<Parked>>>,
-    /// Has the arrays and the list of them, so that most calls allocate once for them all.
-    arena: OnceCell<Bump>,
+    /// What is left of the stack memory that the scope began with. Most calls need no more.
+    spare: Cell<Option<NonNull<[u8]>>>,
+    /// Has whatever does not fit on the stack. [`drop_all`] drops it, out of line.
+    arena: ManuallyDrop<Cell<Option<Box<Bump>>>>,
     check_utf8: bool,
     pub(super) depth: Depth,
     pub growth: Growth,
 }
 
+/// Stack memory for a scope's first arrays. It has room for the views of 32 strings.
+type StackRoom = MaybeUninit<[u8; 512]>;
+
 /// Sends changed items back to where they were copied from.
 pub type WriteBack = unsafe fn(items: *mut [()], to: SliceMut) -> Result<(), Failure>;
 
-/// Items in the arena that have to be dropped or written back.
+/// Items in the scope that have to be dropped or written back.
 struct Parked {
     older: Option<NonNull<Parked>>,
     items: *mut [()],
@@ -40,10 +46,28 @@ struct Parked {
 unsafe impl Send for Scope {}
 
 impl Scope {
+    /// Memory for [`beginning_in`](Self::beginning_in).
+    pub const STACK_ROOM: StackRoom = MaybeUninit::uninit();
+
+    /// A scope that allocates only once `room` is full.
+    ///
+    /// # Safety
+    ///
+    /// `room` outlives the scope, and nothing else uses it until then.
+    #[inline(always)]
+    pub unsafe fn beginning_in(room: &mut StackRoom) -> Self {
+        let scope = Self::default();
+        let len = size_of_val(room);
+        scope.spare.set(Some(NonNull::slice_from_raw_parts(NonNull::from(room).cast(), len)));
+        scope
+    }
+
     /// A scope for lifting values whose strings may not be UTF-8.
+    #[inline(always)]
     pub fn checking_utf8(check_utf8: bool) -> Self {
-        let (parked, arena, depth, growth) = Default::default();
-        Self { parked, arena, check_utf8, depth, growth }
+        let mut scope = Self::default();
+        scope.check_utf8 = check_utf8;
+        scope
     }
 
     #[inline]
@@ -55,9 +79,37 @@ impl Scope {
     #[inline]
     pub fn room<T>(&self, len: usize) -> *mut [T] {
         let layout = Layout::array::<T>(len).expect("an array is too large for memory");
-        let room = self.arena.get_or_init(Bump::new).try_alloc_layout(layout);
-        let room = room.unwrap_or_else(|_| handle_alloc_error(layout));
+        let room = self.take_spare(layout).unwrap_or_else(|| self.allocate(layout));
         ptr::slice_from_raw_parts_mut(room.as_ptr().cast(), len)
+    }
+
+    #[inline(always)]
+    fn take_spare(&self, layout: Layout) -> Option<NonNull<u8>> {
+        let spare = self.spare.get()?;
+        let padding = spare.addr().get().wrapping_neg() % layout.align();
+        let left = spare.len().checked_sub(padding + layout.size())?;
+        // SAFETY: the padding and the size together are within `spare`.
+        let (taken, rest) = unsafe {
+            let taken = spare.cast::<u8>().add(padding);
+            (taken, taken.add(layout.size()))
+        };
+        self.spare.set(Some(NonNull::slice_from_raw_parts(rest, left)));
+        Some(taken)
+    }
+
+    /// The work that is out of line gets no reference to the scope, which can so stay in registers.
+    #[inline(always)]
+    fn allocate(&self, layout: Layout) -> NonNull<u8> {
+        #[inline(never)]
+        fn allocate_in(arena: Option<Box<Bump>>, layout: Layout) -> (Box<Bump>, NonNull<u8>) {
+            let arena = arena.unwrap_or_default();
+            let room =
+                arena.try_alloc_layout(layout).unwrap_or_else(|_| handle_alloc_error(layout));
+            (arena, room)
+        }
+        let (arena, room) = allocate_in(self.arena.take(), layout);
+        self.arena.set(Some(arena));
+        room
     }
 
     /// Takes over `items`, to drop them with the scope.
@@ -103,7 +155,7 @@ impl Scope {
     pub fn finish(self) -> Result<(), Failure> {
         let mut next = self.parked.get();
         while let Some(parked) = next {
-            // SAFETY: the list is in the arena. The function was parked with these items, which
+            // SAFETY: the list is in the scope. The function was parked with these items, which
             // nothing borrows any more, and the call that lent `to` has not returned.
             unsafe {
                 let Parked { older, items, write_back, .. } = parked.read();
@@ -120,18 +172,20 @@ impl Scope {
 impl Drop for Scope {
     #[inline(always)]
     fn drop(&mut self) {
-        if let Some(arena) = self.arena.take() {
-            // SAFETY: the list is in this arena, and nothing borrows from a scope that is dropped.
-            unsafe { drop_all(self.parked.get(), arena) };
+        let (parked, arena) = (self.parked.get(), self.arena.take());
+        if parked.is_some() || arena.is_some() {
+            // SAFETY: the list is in the stack room or in this arena, and nothing borrows from a
+            // scope that is being dropped.
+            unsafe { drop_all(parked, arena) };
         }
     }
 }
 
 /// # Safety
 ///
-/// The list and its items are in `_arena`, and are not used again.
+/// The list and its items live at least as long as `_arena`, and are not used again.
 #[inline(never)]
-unsafe fn drop_all(mut next: Option<NonNull<Parked>>, _arena: Bump) {
+unsafe fn drop_all(mut next: Option<NonNull<Parked>>, _arena: Option<Box<Bump>>) {
     while let Some(parked) = next {
         // SAFETY: the function was parked with these items, and all newer ones are gone.
         unsafe {

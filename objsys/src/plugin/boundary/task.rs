@@ -1,5 +1,6 @@
 //! The two ends of an async method's future.
 
+use std::mem::ManuallyDrop;
 use std::pin::Pin;
 use std::ptr;
 use std::task::{Context, Poll, Waker};
@@ -30,6 +31,8 @@ pub unsafe fn spawn<R: Value, F: Future<Output = Result<R, Failure>>>(
     reply: *mut Reply,
     future: F,
 ) -> Outcome {
+    // With no path that drops it here, the compiler can build the future in its place.
+    let future = ManuallyDrop::new(future);
     let first = FirstPoll::from_reply(reply);
     let fits = size_of::<Running<F>>() <= size_of::<TaskSpace>()
         && align_of::<Running<F>>() <= align_of::<TaskSpace>();
@@ -41,6 +44,7 @@ pub unsafe fn spawn<R: Value, F: Future<Output = Result<R, Failure>>>(
             true => ((*first).space.cast(), destroy::<F, false>),
             false => (Box::into_raw(Box::<Running<F>>::new_uninit()).cast(), destroy::<F, true>),
         };
+        let future = ManuallyDrop::into_inner(future);
         place.write(Running { task: Task { poll: poll::<R, F>, destroy }, future });
         let task = place.cast::<Task>();
         let Some(first) = first.as_mut() else {

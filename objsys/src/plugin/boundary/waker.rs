@@ -30,6 +30,15 @@ pub struct Lender<'a> {
 impl LastWaker {
     #[inline]
     pub fn lend<'a>(&'a mut self, waker: &'a Waker) -> Lender<'a> {
+        if self.0.get().is_some_and(|(last, _)| !last.will_wake(waker)) {
+            self.0.take();
+        }
+        self.lend_first(waker)
+    }
+
+    /// [`lend`](Self::lend), for a call that has had no other waker.
+    #[inline]
+    pub fn lend_first<'a>(&'a self, waker: &'a Waker) -> Lender<'a> {
         unsafe extern "C" fn wake(lent: *const LentWaker) {
             // SAFETY: only a `Lender` has this function, and the ABI calls it during the poll.
             let waker = unsafe { &*lent.cast::<Lender<'_>>() }.waker;
@@ -43,9 +52,6 @@ impl LastWaker {
             // SAFETY: as in `wake`.
             let exported = unsafe { &*lent.cast::<Lender<'_>>() }.exported();
             exported.map_or(ptr::null(), |it| ManuallyDrop::new(it.clone()).as_ptr())
-        }
-        if self.0.get().is_some_and(|(last, _)| !last.will_wake(waker)) {
-            self.0.take();
         }
         Lender { head: LentWaker { wake, keep }, waker, last: self }
     }

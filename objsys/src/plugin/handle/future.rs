@@ -79,14 +79,27 @@ impl<R: Owned, C: RawCall> Call<'_, R, C> {
     ) -> Result<R, Failure> {
         // SAFETY: the caller's promises, and those made to `CallFuture::new`.
         unsafe {
-            if self.task.is_some() {
-                return RemoteTask::resume(&mut self.task, waker);
+            match self.task {
+                Some(_) => RemoteTask::resume(&mut self.task, waker),
+                None => self.begin(object, found(), waker),
             }
-            let ((function, this), raw_call) =
-                (self.method.target(object, found())?, self.raw_call);
-            let call = |reply| raw_call(function, this, reply);
-            RemoteTask::start(&mut self.task, self.space, waker, call)
         }
+    }
+
+    /// # Safety
+    ///
+    /// As for [`advance`](Self::advance), and there is no task yet.
+    #[inline(always)]
+    unsafe fn begin(
+        &mut self,
+        object: &Object,
+        found: Option<Function>,
+        waker: &Lender<'_>,
+    ) -> Result<R, Failure> {
+        let ((function, this), raw_call) = (self.method.target(object, found)?, self.raw_call);
+        let call = |reply| raw_call(function, this, reply);
+        // SAFETY: the caller's promises, and those made to `CallFuture::new`.
+        unsafe { RemoteTask::start(&mut self.task, self.space, waker, call) }
     }
 
     /// Has the handle begin a record of the call.
@@ -122,37 +135,62 @@ impl<R: Owned, C: RawCall> Future for CallFuture<'_, R, C> {
 
     #[inline(always)]
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        let Self { call, protection, waker } = self.get_mut();
-        let (caller, method, waker) = (call.caller, call.method, waker.lend(context.waker()));
-        if let Protection::None = protection {
-            match caller.direct.hold() {
-                Some(hold) => *protection = Protection::Direct(hold),
-                None => *protection = Protection::Routed(call.route()),
+        let this = self.get_mut();
+        let Protection::None = this.protection else {
+            return this.poll_protected(context);
+        };
+        let Some(hold) = this.call.caller.direct.hold() else {
+            this.protection = Protection::Routed(this.call.route());
+            return this.poll_protected(context);
+        };
+        // A call that is ready at once never stores its hold.
+        let (call, waker) = (&mut this.call, this.waker.lend_first(context.waker()));
+        // SAFETY: the promises made to `new`. The hold is kept if the task has not ended.
+        let result =
+            unsafe { hold.run(call.method, |object, found| call.begin(object, found, &waker)) };
+        match result {
+            Ok(value) => Poll::Ready(Ok(value)),
+            Err(failure) => {
+                this.protection = Protection::Direct(hold);
+                this.conclude(failure, context)
             }
         }
+    }
+}
+
+impl<R: Owned, C: RawCall> CallFuture<'_, R, C> {
+    /// Any poll but a first one on the direct path.
+    #[inline(never)]
+    fn poll_protected(&mut self, context: &mut Context<'_>) -> Poll<Result<R, Failure>> {
+        let (call, waker) = (&mut self.call, self.waker.lend(context.waker()));
         // SAFETY: the promises made to `new`. The protection lasts until the task has ended.
         let result = unsafe {
-            match protection {
+            match &self.protection {
                 Protection::Direct(hold) => {
-                    hold.run(method, |object, found| call.advance(object, || found, &waker))
+                    hold.run(call.method, |object, found| call.advance(object, || found, &waker))
                 }
                 Protection::Routed(record) => call.advance_routed(*record, &waker),
-                Protection::None => unreachable!("it has just been set"),
+                Protection::None => unreachable!("the first poll sets it"),
             }
         };
         match result {
             Ok(value) => Poll::Ready(Ok(value)),
-            Err(failure) if failure.kind() == Fault::PENDING => Poll::Pending,
+            Err(failure) => self.conclude(failure, context),
+        }
+    }
+
+    /// Deals with a poll that gave no value.
+    #[inline(never)]
+    fn conclude(&mut self, failure: Failure, context: &Context<'_>) -> Poll<Result<R, Failure>> {
+        match (failure.kind(), &self.protection) {
+            (Fault::PENDING, _) => Poll::Pending,
             // Only a routed call can wait for the swap that its restart is making way for.
-            Err(failure)
-                if failure.kind() == Fault::RESTART
-                    && matches!(protection, Protection::Direct(_)) =>
-            {
-                *protection = Protection::Routed(call.route());
+            (Fault::RESTART, Protection::Direct(_)) => {
+                self.protection = Protection::Routed(self.call.route());
                 context.waker().wake_by_ref();
                 Poll::Pending
             }
-            Err(failure) => Poll::Ready(Err(failure)),
+            _ => Poll::Ready(Err(failure)),
         }
     }
 }
