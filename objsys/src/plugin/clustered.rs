@@ -8,13 +8,15 @@ use crossbeam_utils::CachePadded;
 
 use crate::plugin::cpu;
 
-/// The state of a clustered object: a representative for each CPU, or for each group of CPUs.
+/// A value that is split into one *representative* for each CPU, or for each group of CPUs.
 ///
-/// Each is made on first use, and shares its cache lines with nothing. So calls on different CPUs
-/// do not slow each other down, and the object's callers cannot tell that there is more than one.
+/// Each representative is made on first use, and has its cache lines to itself. So calls on
+/// different CPUs do not slow each other down, and the object's callers cannot tell that there is
+/// more than one.
 ///
-/// A thread can be preempted or moved at any moment, so several may be using one representative.
-/// Build it from atomics or locks, which are cheap while they stay in one CPU's cache.
+/// A thread can be preempted or moved at any moment, so several threads may be using the same
+/// representative. Build it from atomics or locks, which are cheap while they stay in one CPU's
+/// cache.
 ///
 /// ```
 /// use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -45,7 +47,17 @@ impl<T> Clustered<T> {
         Self::grouped(NonZeroU32::MIN)
     }
 
-    /// One representative for each run of `cpus` CPU numbers: fewer to visit, and more to share.
+    /// One representative for each group of `cpus` consecutive CPU numbers. There are then fewer
+    /// representatives to visit, but more CPUs share each one.
+    ///
+    /// ```
+    /// use std::num::NonZero;
+    /// use std::sync::Mutex;
+    ///
+    /// let log = objsys::Clustered::<Mutex<Vec<&str>>>::grouped(NonZero::new(4).unwrap());
+    /// log.local().lock().unwrap().push("started");
+    /// assert_eq!(log.iter().count(), 1);
+    /// ```
     pub const fn grouped(cpus: NonZeroU32) -> Self {
         Self { cpus_per_group: cpus, table: OnceLock::new() }
     }
@@ -59,10 +71,12 @@ impl<T> Clustered<T> {
         self.local_or(T::default)
     }
 
-    /// [`local`](Self::local), with `make` to make it. `make` must not ask for it in turn.
+    /// Like [`local`](Self::local), but a missing representative is made by `make`. `make` must not
+    /// call `local` or `local_or` on this value.
     #[inline]
     pub fn local_or(&self, make: impl FnOnce() -> T) -> &T {
-        // The steps to the result are few, since a caller's atomic has to wait for them all.
+        // This path has as few dependent loads as possible, because the caller's atomic operation
+        // has to wait for all of them.
         let table = self.table.get().filter(|_| self.cpus_per_group == NonZeroU32::MIN);
         match table.and_then(|table| table.entries.get(table.cpu.at_hand()?)?.get()) {
             Some(representative) => representative,
@@ -72,8 +86,8 @@ impl<T> Clustered<T> {
 
     /// Visits the representatives made so far, in the order of their CPUs.
     ///
-    /// Others may be changing them. In [`save`](crate::Transfer::save) no call is, so a total taken
-    /// there is exact.
+    /// Other threads may be changing them meanwhile. No call runs during
+    /// [`save`](crate::Transfer::save), so a total that is taken there is exact.
     pub fn iter(&self) -> impl Iterator<Item = &T> {
         let entries = self.table.get().into_iter().flat_map(|table| &table.entries);
         entries.filter_map(|entry| Some(&***entry.get()?))
@@ -98,7 +112,8 @@ impl<T> Clustered<T> {
             entries: (0..cpus().max(1).div_ceil(size.get())).map(|_| OnceLock::new()).collect(),
         });
         let group = (current(*cpu) as u32 / size) as usize;
-        // If the numbers have gaps, some are past the table. They share the entries of others.
+        // If the CPU numbers have gaps, some numbers are past the end of the table. Those CPUs
+        // share the entries of others.
         let entry = entries.get(group).unwrap_or_else(|| &entries[group % entries.len()]);
         entry.get_or_init(|| Box::new(CachePadded::new(make())))
     }

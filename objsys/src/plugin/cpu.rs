@@ -31,7 +31,7 @@ unsafe impl Table for Cpus {
     const REQUIRED: usize = 4 * size_of::<usize>();
 }
 
-/// Tells which CPU the calling thread was on a moment ago. Any number is correct, if slower.
+/// Tells which CPU the calling thread was on a moment ago. A wrong number would cost only speed.
 #[derive(Clone, Copy)]
 pub struct Reader(Option<CpuWord>);
 
@@ -41,7 +41,7 @@ impl Reader {
         Self(unsafe { CpuWord::from_offset((cpus().rseq_offset)()) })
     }
 
-    /// The number, if it can be had without a call.
+    /// The CPU's number, if it can be read without a function call.
     #[inline(always)]
     pub fn at_hand(self) -> Option<usize> {
         self.0.map(CpuWord::read)
@@ -66,7 +66,8 @@ fn cpus() -> &'static Cpus {
     shortcut::CPUS.unwrap_or_else(|| FOUND.get_or_init(find))
 }
 
-/// For an older host, or none: threads are dealt out in turn, as if each stayed on one CPU.
+/// The fallback for an older host, or for no host. Each thread is given the next number in turn,
+/// and keeps it as if it stayed on one CPU.
 const BY_THREAD: Cpus = Cpus {
     size: size_of::<Cpus>(),
     current: number_of_thread,
@@ -91,7 +92,7 @@ extern "C" fn number_of_thread() -> u32 {
     })
 }
 
-/// The plugin's side cannot ask, so it assumes a machine of ordinary size.
+/// A plugin does not call the operating system, so it assumes a machine of ordinary size.
 extern "C" fn assumed_cpus() -> u32 {
     16
 }

@@ -29,7 +29,8 @@ pub unsafe fn serve<R: Value>(
     })
 }
 
-/// Runs a lent closure. A restart fails it, or the method that it was lent to would run twice.
+/// Runs a lent closure. If the closure asks for a restart, that becomes a plain failure. Otherwise
+/// the method that called the closure would run twice.
 #[inline]
 pub fn run_callback<R>(callback: impl FnOnce() -> R) -> Result<R, Failure> {
     catch(|| Ok(callback())).map_err(|failure| match failure.kind() {
@@ -38,7 +39,7 @@ pub fn run_callback<R>(callback: impl FnOnce() -> R) -> Result<R, Failure> {
     })
 }
 
-/// Shows `result` to the caller, and returns the outcome's word.
+/// Delivers `result` to the caller, and returns the outcome's word.
 ///
 /// # Safety
 ///
@@ -51,7 +52,8 @@ pub unsafe fn send<R: Value>(result: R, reply: *mut Reply) -> Result<u64, Failur
     let raw = match result.__lend(&scope) {
         Ok(raw) => raw,
         Err(failure) => {
-            // What the scope keeps may point into the result.
+            // The scope is dropped first, because the values that it keeps may point into the
+            // result.
             drop(scope);
             return Err(failure.discard(result));
         }
@@ -68,7 +70,7 @@ pub unsafe fn send<R: Value>(result: R, reply: *mut Reply) -> Result<u64, Failur
     Ok(word)
 }
 
-/// A [`Reply`] and what it was given.
+/// A [`Reply`], and the result that was delivered to it.
 #[repr(C)]
 struct Inbox<R> {
     reply: Reply,
@@ -96,7 +98,7 @@ pub unsafe fn receive<R: Owned>(call: impl FnOnce(*mut Reply) -> Outcome) -> Res
         // SAFETY: the caller's promise, by which the word begins with an `R::Raw`.
         return unsafe {
             let word = accept(call(ptr::null_mut()))?;
-            // A conversion of the user's may panic. For a scalar, the `catch` compiles away.
+            // A user's conversion may panic. For a scalar, the `catch` compiles away.
             catch(|| R::lift(&*(&raw const word).cast(), &Scope::default()))
         };
     }
@@ -109,8 +111,9 @@ pub unsafe fn receive<R: Owned>(call: impl FnOnce(*mut Reply) -> Outcome) -> Res
     inbox.result.unwrap_or_else(|| Err(Failure::failed("the method returned no value")))
 }
 
-/// Drops a result that was followed by a fault. That is usually a panic in the sender's destructor,
-/// which the copy's will repeat, beneath frames that cannot unwind.
+/// Drops a result that was delivered before the call returned a fault. That fault is usually a
+/// panic in the destructor of the sender's value. The copy's destructor is likely to panic too, and
+/// the frames above cannot unwind, so the panic is caught.
 #[cold]
 fn discard<R>(result: R) {
     _ = catch(|| {

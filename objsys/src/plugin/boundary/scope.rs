@@ -12,7 +12,8 @@ use super::value::added::Growth;
 use super::value::depth::Depth;
 use crate::plugin::abi::SliceMut;
 
-/// Keeps the temporary arrays that lent and lifted values point into.
+/// Owns the temporary arrays that lent and lifted values point into. To *park* a value is to keep
+/// it here until the call ends.
 ///
 /// A call with only scalars and plain borrows parks nothing, and its scope compiles away.
 #[derive(Default)]
@@ -116,8 +117,8 @@ impl Scope {
     ///
     /// # Safety
     ///
-    /// `items` are [room](Self::room) of this scope's that has been filled. Whatever their
-    /// destructors use outlives the scope, or was parked in it earlier.
+    /// `items` came from this scope's [`room`](Self::room), and have been initialized. Whatever
+    /// their destructors use outlives the scope, or was parked in it earlier.
     #[inline]
     pub unsafe fn adopt<T>(&self, items: *mut [T], write_back: Option<(WriteBack, SliceMut)>) {
         unsafe fn drop<T>(items: *mut [()]) {

@@ -55,7 +55,7 @@ pub unsafe fn spawn<R: Value, F: Future<Output = Result<R, Failure>>>(
         if is_pending {
             first.task = task;
         } else {
-            // As in `RemoteTask`'s destructor, a panic here has nobody to go to.
+            // As in `RemoteTask`'s destructor, there is no caller to report a panic to.
             _ = accept(destroy(task));
         }
         outcome
@@ -113,8 +113,8 @@ unsafe extern "C" fn destroy<F, const BOXED: bool>(task: *mut Task) -> Outcome {
 pub struct RemoteTask(*mut Task);
 
 impl RemoteTask {
-    /// Calls an async method and polls it once. If that fails with [`Fault::PENDING`], `pending`
-    /// has the task.
+    /// Calls an async method and polls it once. If the result is [`Fault::PENDING`], the task is
+    /// stored in `pending`.
     ///
     /// # Safety
     ///

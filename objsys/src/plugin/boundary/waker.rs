@@ -1,4 +1,5 @@
-//! Wakers cross as objects, so one that is kept holds the library that its vtable points into.
+//! Wakers cross as objects. So a waker that is kept has a hold on the library that its vtable
+//! points into.
 
 use std::ffi::c_void;
 use std::mem::{ManuallyDrop, transmute};
@@ -15,7 +16,8 @@ use crate::plugin::abi::{
 
 type Wake = unsafe extern "C" fn(*mut c_void, *mut Reply) -> Outcome;
 
-/// An async call's last waker and the object made of it, once one has been needed.
+/// An async call's latest waker, and the object that was made from it. It is empty until such an
+/// object is needed.
 #[derive(Default)]
 pub struct LastWaker(OnceLock<(Waker, Reference)>);
 

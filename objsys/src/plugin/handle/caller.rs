@@ -45,7 +45,8 @@ impl Caller {
         method: &'static MethodInfo,
         raw_call: impl RawCall,
     ) -> Result<R, CallError> {
-        // Each path converts its own result. Merging them first would send it through memory.
+        // Each path converts its own result, because merging the results first would move them from
+        // registers to memory.
         let error = move |failure| self.error(method, failure);
         // SAFETY: the caller's promises.
         unsafe {

@@ -32,7 +32,7 @@ struct Call<'a, R, C> {
     result: PhantomData<fn() -> R>,
 }
 
-/// What keeps the version alive that the task runs in.
+/// What keeps alive the version that the task runs in.
 enum Protection {
     /// Before the first poll.
     None,
@@ -102,7 +102,7 @@ impl<R: Owned, C: RawCall> Call<'_, R, C> {
         unsafe { RemoteTask::start(&mut self.task, self.space, waker, call) }
     }
 
-    /// Has the handle begin a record of the call.
+    /// Asks the handle to begin a record of the call.
     #[inline(never)]
     fn route(&self) -> *mut c_void {
         let (reference, name) = (&self.caller.reference, Slice::new(self.method.name.as_bytes()));
@@ -130,7 +130,8 @@ impl<R: Owned, C: RawCall> Call<'_, R, C> {
 }
 
 impl<R: Owned, C: RawCall> Future for CallFuture<'_, R, C> {
-    /// A `CallError` is made only afterwards. It is large, and would send the result through memory.
+    /// The caller converts the failure to a `CallError` afterwards. A `CallError` is large, and
+    /// would keep the result from being returned in registers.
     type Output = Result<R, Failure>;
 
     #[inline(always)]
@@ -184,7 +185,7 @@ impl<R: Owned, C: RawCall> CallFuture<'_, R, C> {
     fn conclude(&mut self, failure: Failure, context: &Context<'_>) -> Poll<Result<R, Failure>> {
         match (failure.kind(), &self.protection) {
             (Fault::PENDING, _) => Poll::Pending,
-            // Only a routed call can wait for the swap that its restart is making way for.
+            // A restart may have to wait for a swap, which only a routed call can do.
             (Fault::RESTART, Protection::Direct(_)) => {
                 self.protection = Protection::Routed(self.call.route());
                 context.waker().wake_by_ref();

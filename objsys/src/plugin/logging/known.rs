@@ -1,4 +1,4 @@
-//! Remembers the host's site for each place that logs, since finding one takes the host a while.
+//! A cache of the host's site for each place that logs, because the host's own look-up is slow.
 
 use std::sync::OnceLock;
 
@@ -9,8 +9,8 @@ const PROBES: usize = 16;
 /// An odd number whose bits have no pattern: 2^64 divided by the golden ratio.
 const MIXER: u64 = 0x9e37_79b9_7f4a_7c15;
 
-/// It is meant to be a static, which goes away with the image. A place that finds all its entries
-/// taken asks the host each time.
+/// A fixed-size hash table, which is meant to be a static so that it needs no freeing. A place
+/// whose entries are all taken is not cached, and asks the host each time.
 pub struct KnownSites([OnceLock<(u64, Site)>; 1 << BITS]);
 
 impl KnownSites {
@@ -44,7 +44,8 @@ impl Fingerprint {
         self.0 = product as u64 ^ (product >> u64::BITS) as u64;
     }
 
-    /// Text that is `constant` is known by its address, and any other by its contents.
+    /// Adds text. If it is `constant`, its address identifies it. Otherwise its contents are
+    /// hashed.
     #[inline]
     pub fn add_text(&mut self, text: &str, constant: bool) {
         if constant {

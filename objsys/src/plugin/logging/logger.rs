@@ -1,4 +1,5 @@
-//! The `log` crate's way out. Its records have no identity, so each is known by a fingerprint.
+//! Sends the `log` crate's records to the host. A record does not identify its call site, so the
+//! site is identified by a fingerprint of the record's metadata.
 
 use std::{iter, ptr};
 
@@ -29,7 +30,7 @@ impl kv::VisitSource<'_> for Fingerprint {
     }
 }
 
-/// It covers all that tells one site from another.
+/// A hash of everything that distinguishes one site from another.
 #[inline]
 fn fingerprint(record: &log::Record<'_>) -> u64 {
     let mut print = Fingerprint(0);

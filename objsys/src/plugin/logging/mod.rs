@@ -1,9 +1,9 @@
 //! Sends a plugin's `tracing` and `log` events to its host.
 //!
-//! A plugin has its own copies of both crates, and its metadata goes away with its code. So the
-//! host copies each description once, and is lent each record. It keeps no pointer into a plugin,
-//! not even to announce a new filter: the plugin asks before each event, which for a level that is
-//! off costs one call and two loads.
+//! A plugin has its own copies of both crates, and its metadata is unmapped with its code. So the
+//! host copies each site's description once, and only borrows each record. The host keeps no
+//! pointer into a plugin, so it cannot announce a change of filter. Instead the plugin asks before
+//! each event. For a level that is off, that costs one call and two loads.
 
 mod fields;
 mod known;
@@ -17,7 +17,7 @@ use crate::plugin::abi::logging::{Description, Logging, NAME, Record, Site};
 use crate::plugin::boundary::link;
 use fields::Fields;
 
-/// The host's table, and what this plugin signs its records with.
+/// The host's table, and the name and version that this plugin puts on its records.
 #[derive(Clone, Copy)]
 struct Outlet {
     host: &'static Logging,

@@ -1,4 +1,4 @@
-//! The `tracing` crate's way out.
+//! Sends the `tracing` crate's events and spans to the host.
 
 use std::ptr;
 
