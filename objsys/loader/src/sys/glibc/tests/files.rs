@@ -1,6 +1,8 @@
 //! What the rewrite of a snapshot preserves and changes.
 
-use std::fs;
+use std::io::{self, Write};
+use std::os::fd::AsRawFd;
+use std::{fs, ptr};
 
 use super::*;
 use crate::sys::glibc::dl;
@@ -60,20 +62,46 @@ fn a_colon_in_the_origin_is_refused() {
     assert!(matches!(error.kind(), ErrorKind::Link(cause) if cause.contains("':'")), "{error}");
 }
 
+/// The path in /proc of the private copy of the library `name`.
+fn copy_of(name: &str) -> PathBuf {
+    let is_copy = |path: &PathBuf| {
+        fs::read_link(path).is_ok_and(|to| to.to_string_lossy().contains(&format!("memfd:{name}")))
+    };
+    let mut descriptors = fs::read_dir("/proc/self/fd").unwrap().map(|it| it.unwrap().path());
+    descriptors.find(is_copy).unwrap()
+}
+
+fn can_be_written(path: &Path) -> bool {
+    fs::File::options().write(true).open(path).and_then(|mut file| file.write(b"x")).is_ok()
+}
+
 #[test]
 fn the_loaded_copy_cannot_be_changed() {
     let shop = Workshop::new();
     let _library = load(&shop.build("sealed.so", VERSION, &["-DVERSION=1"]));
-    let is_copy = |path: &PathBuf| {
-        fs::read_link(path).is_ok_and(|to| to.to_string_lossy().contains("memfd:sealed.so"))
-    };
-    let copy = fs::read_dir("/proc/self/fd")
-        .unwrap()
-        .map(|entry| entry.unwrap().path())
-        .find(is_copy)
-        .unwrap();
-    let reopened = fs::File::options().write(true).open(copy);
-    assert!(reopened.and_then(|mut file| std::io::Write::write(&mut file, b"x")).is_err());
+    assert!(!can_be_written(&copy_of("sealed.so")));
+}
+
+#[test]
+fn a_copy_is_sealed_even_while_the_kernel_uses_one_of_its_pages() {
+    let shop = Workshop::new();
+    let snapshot = Snapshot::take(shop.build("busy.so", VERSION, &["-DVERSION=4"]), None).unwrap();
+    let copy = fs::File::open(copy_of("busy.so")).unwrap();
+    // The pipe refers to the copy's first page until it is read, so `F_SEAL_WRITE` gives `EBUSY`.
+    let (_reader, writer) = io::pipe().unwrap();
+    let (from, to, no_offset) = (copy.as_raw_fd(), writer.as_raw_fd(), ptr::null_mut());
+    // SAFETY: both descriptors are open, and the offsets may be null.
+    assert_eq!(unsafe { libc::splice(from, no_offset, to, no_offset, 1, 0) }, 1);
+
+    // SAFETY: the tests load only their own libraries.
+    let library = unsafe { snapshot.load(&LoadOptions::new()) }.unwrap();
+    assert_eq!(function(&library, c"version")(0), 4);
+    // SAFETY: `F_GET_SEALS` takes no argument, and touches no memory.
+    let seals = unsafe { libc::fcntl(copy.as_raw_fd(), libc::F_GET_SEALS) };
+    let against_writes = seals & (libc::F_SEAL_WRITE | libc::F_SEAL_FUTURE_WRITE);
+    assert_eq!(against_writes, libc::F_SEAL_FUTURE_WRITE, "the first attempt was not refused");
+    assert!(!can_be_written(&copy_of("busy.so")));
+    await_state(&retire(library), State::Unmapped);
 }
 
 #[test]
