@@ -23,7 +23,7 @@ const SECTION_LIMIT: usize = 255;
 
 /// One library's commands, segments and symbols, each known to lie within the file.
 pub(crate) struct MachO<'a> {
-    /// The library, which is only a part of a universal file.
+    /// The library's bytes. In a universal file, these are only a part of the file.
     pub(super) bytes: &'a [u8],
     pub(super) architecture: &'static str,
     pub(super) commands: Vec<LoadCommandData<'a, LittleEndian>>,
@@ -94,7 +94,8 @@ impl<'a> MachO<'a> {
         self.contents(self.sections().find(is_named)?).ok()
     }
 
-    /// The names, as C has them, of the symbols that it exports or of those that it imports.
+    /// The names of the symbols that it exports if `defined` is true, or else of those that it
+    /// imports. The underscore that Mach-O puts before each name is removed.
     pub(super) fn external_symbols(&self, defined: bool) -> impl Iterator<Item = &'a str> {
         let is_wanted = move |symbol: &&macho::Nlist64<LittleEndian>| {
             !symbol.is_stab()
@@ -118,7 +119,7 @@ impl<'a> MachO<'a> {
         })
     }
 
-    /// The size of the addresses that it takes when loaded.
+    /// How many bytes of address space it takes when it is loaded.
     pub(super) fn span(&self) -> u64 {
         let segments = || self.segments.iter().map(|(segment, _)| segment);
         let end = segments().map(|it| it.vmaddr(LE).saturating_add(it.vmsize(LE))).max();
@@ -126,7 +127,7 @@ impl<'a> MachO<'a> {
     }
 }
 
-/// A section's name, fit for a message.
+/// A section's name, escaped so that it can be printed in a message.
 pub(super) fn name(section: &Section) -> String {
     format!("{},{}", section.segment_name().escape_ascii(), section.name().escape_ascii())
 }

@@ -5,7 +5,7 @@ use object::read::macho::{LoadCommandVariant, Nlist as _, Section as _, Segment 
 use super::file::{LE, MachO, name};
 use crate::format::{Damage, ensure, within};
 
-/// Keeps sums of addresses from overflowing. No process has more address space.
+/// No process has more address space than this. The limit keeps sums of addresses from overflowing.
 const ADDRESS_LIMIT: u64 = 1 << 56;
 
 pub(super) fn check(file: &MachO) -> Result<(), Damage> {
@@ -32,7 +32,7 @@ pub(super) fn check(file: &MachO) -> Result<(), Damage> {
     tables(file)
 }
 
-/// The dynamic loader finds its tables in the segment `__LINKEDIT`.
+/// Checks that the dynamic loader's tables lie in the segment `__LINKEDIT`, where it reads them.
 fn tables(file: &MachO) -> Result<(), Damage> {
     let Some((tables, _)) = file.segments.iter().find(|(it, _)| it.name() == b"__LINKEDIT") else {
         return Err(Damage("it has no segment for the dynamic loader's tables".into()));
@@ -62,7 +62,8 @@ fn tables(file: &MachO) -> Result<(), Damage> {
             );
         }
     }
-    // Each name is searched for its end, so many long ones could take hours.
+    // Reading a name means searching for its end. If a damaged file had many symbols that shared
+    // one long name, that could take hours, so the total length is limited.
     let mut room = 16 * file.bytes.len();
     for symbol in file.symbols.iter() {
         let length = symbol.name(LE, file.symbols.strings())?.len();

@@ -3,6 +3,7 @@
 mod blanks;
 mod file;
 mod layout;
+mod signature;
 #[cfg(test)]
 mod tests;
 mod universal;
@@ -19,7 +20,8 @@ impl<'a> LibraryFile<'a> for MachO<'a> {
     }
 
     fn check_structure(&self) -> Result<(), ErrorKind> {
-        Ok(layout::check(self)?)
+        layout::check(self)?;
+        Ok(signature::check(self)?)
     }
 
     fn check_filled(&self) -> Result<(), ErrorKind> {
@@ -30,7 +32,8 @@ impl<'a> LibraryFile<'a> for MachO<'a> {
         MachO::section(self, name)
     }
 
-    /// macOS unmaps nothing, so only what bears on the `cleanup` hook matters.
+    /// Code is never unmapped on macOS, so the only hazard is a thread that could still be running
+    /// when the `cleanup` hook is called.
     fn hazards(&self) -> Vec<Hazard> {
         self.linkage().untracked_threads().into_iter().collect()
     }

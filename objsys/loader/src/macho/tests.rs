@@ -1,4 +1,4 @@
-//! The reader, on files from clang, lld and llvm-lipo. `.ci/slow/macos.sh` runs these.
+//! The reader, on files from clang, lld and llvm-lipo. `.ci/slow/formats.sh` runs these.
 
 use std::env::consts::ARCH;
 use std::fs;
@@ -122,7 +122,9 @@ fn the_signature_shows_a_changed_byte() {
     let manifest = check(&bytes).unwrap().section("__TEXT,__objsys").unwrap().as_ptr().addr();
     let at = manifest - bytes.as_ptr().addr();
     bytes[at] ^= 1;
-    assert!(matches!(check(&bytes), Err(ErrorKind::Damaged(cause)) if cause.contains("signature")));
+    // This is the only check that also runs when the caller gives the file's digest.
+    let checked = format::parse(&bytes).unwrap().check_structure();
+    assert!(matches!(checked, Err(ErrorKind::Damaged(cause)) if cause.contains("signature")));
 }
 
 #[test]

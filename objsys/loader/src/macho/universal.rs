@@ -8,8 +8,8 @@ use object::read::macho::{FatArch, MachOFatFile};
 use crate::error::ErrorKind;
 use crate::format::{Damage, ensure};
 
-/// Java's class files begin as universal files do. Their version, which is at least 45, is where
-/// the number of libraries would be.
+/// Java's class files have the same magic number as universal files. They have their version, which
+/// is at least 45, in the place where a universal file has its number of libraries.
 const FIRST_JAVA_VERSION: u32 = 45;
 /// The subtype of ARM code that uses pointer authentication. Ordinary programs cannot load it.
 const ARM64E: u8 = 2;
@@ -25,7 +25,8 @@ pub(super) fn architecture(cpu: CpuType, subtype: u32) -> Option<&'static str> {
     }
 }
 
-/// The library for this processor, or else the first that can be read. A thin file is returned whole.
+/// Returns the library for this processor, or else the first one for a processor that is known. A
+/// thin file, which has only one library, is returned whole.
 pub(super) fn choose(bytes: &[u8]) -> Result<&[u8], ErrorKind> {
     let Some((&[0xca, 0xfe, 0xba, width], rest)) = bytes.split_first_chunk() else {
         return Ok(bytes);
