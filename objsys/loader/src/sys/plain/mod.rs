@@ -1,9 +1,11 @@
 //! macOS, musl and other Unix systems, where a library is loaded by `dlopen` and never closed.
 //!
-//! macOS keeps any library that has thread-locals, as Rust's do, and musl keeps them all. So
-//! nothing is tracked here. A library retires as usual up to its `cleanup` hook, and stays mapped.
+//! macOS never unloads a library that has thread-locals, as Rust libraries do, and musl never
+//! unloads any library. So this back end does not track threads or thread-locals. A library retires
+//! as usual until its `cleanup` hook has run, and then its code stays mapped.
 
 mod copy;
+mod keys;
 pub(crate) mod locals;
 mod module;
 #[cfg(test)]

@@ -1,17 +1,17 @@
-//! Loads one library, for good.
+//! Loads one library, which then stays mapped until the process ends.
 
 use std::ffi::{CStr, CString, c_void};
 use std::fs::File;
+use std::io;
 use std::mem::MaybeUninit;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::ptr::NonNull;
 use std::sync::{Arc, OnceLock};
-use std::{io, iter};
 
-use super::REASON;
 use super::copy::PrivateCopy;
+use super::{REASON, keys};
 use crate::error::ErrorKind;
 use crate::format;
 use crate::hazard::Hazard;
@@ -21,10 +21,8 @@ use crate::options::LoadOptions;
 use crate::status::{Holder, LeftBehind};
 use crate::sys::unix::{dl, process};
 
-/// How many pthread keys must be free for a load. Libraries take theirs at first use.
-const SPARE_KEYS: usize = 16;
 /// How many of a library's symbols are tried in order to find its address.
-const LANDMARKS: usize = 16;
+const SYMBOLS_TO_TRY: usize = 16;
 
 /// What is recorded of one library.
 pub(crate) struct Tracking {
@@ -33,7 +31,8 @@ pub(crate) struct Tracking {
 }
 
 impl Tracking {
-    /// Its addresses, once it is loaded. A library that exports nothing has none that matter.
+    /// The library's addresses, once it is loaded. They stay unknown if it exports nothing, but then
+    /// the host cannot get a pointer into it either.
     pub(crate) fn extent(&self) -> Option<Range<usize>> {
         self.extent.get().cloned()
     }
@@ -44,14 +43,14 @@ impl Tracking {
     }
 }
 
-/// Nothing has to be kept for a loaded library.
+/// What must be kept while a library is mapped. On these systems, that is nothing.
 pub(crate) struct Resources;
 
 impl Resources {
-    /// Retirement ends before this step.
+    /// This is never called, because retirement ends before it would unmap the library.
     ///
     /// # Safety
-    /// Nothing is required here.
+    /// It has no requirements. It is `unsafe` to match the other systems.
     pub(crate) unsafe fn release(self, _: &Image) -> LeftBehind {
         LeftBehind::default()
     }
@@ -62,13 +61,16 @@ pub(crate) struct Prepared {
     name: CString,
     /// The folder, unless the caller asked for a named copy. It is removed after the load.
     temporary: Option<NamedCopy>,
-    landmarks: Vec<CString>,
+    /// The names of a few symbols that it exports. Their addresses show where it was loaded.
+    exports: Vec<CString>,
+    /// How many bytes of address space it takes.
     span: usize,
 }
 
 impl Prepared {
-    /// Prepares a checked copy of the file at the absolute path `original`. With `named`, which is
-    /// an empty file and its path, the library will be loaded from that folder.
+    /// Prepares a checked copy of the file at the absolute path `original`. If the caller asked for
+    /// a named copy, `named` is the empty file to fill, and its path. Otherwise the copy goes into a
+    /// temporary folder.
     pub(crate) fn new(
         copy: PrivateCopy,
         original: &Path,
@@ -88,16 +90,16 @@ impl Prepared {
         };
         let (name, temporary) = written.map_err(ErrorKind::Copy)?;
 
-        let landmarks = linkage.exports.iter().filter_map(|&name| CString::new(name).ok());
-        let landmarks = landmarks.take(LANDMARKS).collect();
+        let exports = linkage.exports.iter().filter_map(|&name| CString::new(name).ok());
+        let exports = exports.take(SYMBOLS_TO_TRY).collect();
         let tracking = Tracking { extent: OnceLock::new(), threads: linkage.untracked_threads() };
-        Ok((Self { name, temporary, landmarks, span: linkage.span as usize }, tracking))
+        Ok((Self { name, temporary, exports, span: linkage.span as usize }, tracking))
     }
 
     /// # Safety
     /// This runs the code of the library and its dependencies, which must be sound.
     pub(crate) unsafe fn load(self, image: &Image) -> Result<(Module, Resources), ErrorKind> {
-        if !has_spare_keys() {
+        if !keys::are_enough() {
             return Err(ErrorKind::Link(format!(
                 "the process is running out of pthread keys, and must be restarted to load more: \
                  a library keeps its keys, since {REASON}"
@@ -111,10 +113,11 @@ impl Prepared {
             ErrorKind::Link(message.replace(&*copy, &original))
         })?;
         drop(self.temporary);
-        // After each load, so that retirement stops before this library's exit handlers run.
+        // Exit handlers run in reverse order. Registering ours again after each load makes
+        // retirement stop before this library's own handlers destroy its statics.
         process::watch_for_exit();
 
-        if let Some(start) = self.landmarks.iter().find_map(|it| start_of(handle.symbol(it)?)) {
+        if let Some(start) = self.exports.iter().find_map(|it| start_of(handle.symbol(it)?)) {
             image.tracking.extent.get_or_init(|| start..start + self.span);
         }
         Ok((Module(handle), Resources))
@@ -124,21 +127,6 @@ impl Prepared {
 fn temporary_folder() -> Copies {
     let folder = process::trusted_variable("TMPDIR").filter(|it| !it.is_empty());
     Copies { folder: folder.unwrap_or("/tmp".into()).into(), keep: false }
-}
-
-/// A Rust library aborts the process if it cannot get a key, and so does the dynamic loader of macOS.
-fn has_spare_keys() -> bool {
-    let create = || {
-        let mut key = 0;
-        // SAFETY: `key` is valid for writes.
-        (unsafe { libc::pthread_key_create(&mut key, None) } == 0).then_some(key)
-    };
-    let keys: Vec<_> = iter::from_fn(create).take(SPARE_KEYS).collect();
-    for &key in &keys {
-        // SAFETY: the key is live, and nothing else knows it.
-        unsafe { libc::pthread_key_delete(key) };
-    }
-    keys.len() == SPARE_KEYS
 }
 
 /// The lowest address of the library that contains `address`.
@@ -159,20 +147,20 @@ impl Module {
         self.0.symbol(name)
     }
 
-    /// Says why it can never be closed.
+    /// Always fails, with the reason why the library stays mapped.
     pub(crate) fn is_ready_to_close(&self, _: &Arc<Image>, _: &[Hazard]) -> Result<bool, String> {
         Err(REASON.into())
     }
 
-    /// It waits for nothing.
+    /// Returns no holders, because the system adds nothing that retirement has to wait for.
     pub(crate) fn holders(&self) -> Vec<Holder> {
         Vec::new()
     }
 
-    /// Retirement ends before this step.
+    /// This is never called, because retirement ends before it would unmap the library.
     ///
     /// # Safety
-    /// Nothing is required here.
+    /// It has no requirements. It is `unsafe` to match the other systems.
     pub(crate) unsafe fn close(&self, _: &Arc<Image>) -> Result<(), String> {
         Err(REASON.into())
     }

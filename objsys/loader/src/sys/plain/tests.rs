@@ -154,6 +154,12 @@ fn running_out_of_keys_is_an_error_while_some_are_left() {
         long next(void) { pthread_key_t key; return pthread_key_create(&key, 0); }";
     let folder = tempfile::tempdir().unwrap();
     let path = build(folder.path(), "keys", source, &[]);
+    let reserved = [(); 32].map(|()| {
+        let mut key = 0;
+        // SAFETY: `key` is valid for writes.
+        assert_eq!(unsafe { libc::pthread_key_create(&mut key, None) }, 0);
+        key
+    });
     let error = loop {
         match load(&path, LoadOptions::new()) {
             Ok(library) => assert!((0..8).all(|_| next(&library)() == 0)),
@@ -161,4 +167,11 @@ fn running_out_of_keys_is_an_error_while_some_are_left() {
         }
     };
     assert!(error.contains("running out of pthread keys"), "{error}");
+
+    // The keys are not counted again, so these go unnoticed.
+    for key in reserved {
+        // SAFETY: the key is live, and is not used.
+        unsafe { libc::pthread_key_delete(key) };
+    }
+    assert!(load(&path, LoadOptions::new()).is_err());
 }
