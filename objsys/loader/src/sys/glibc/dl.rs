@@ -6,6 +6,7 @@ use std::ptr::NonNull;
 use std::slice;
 
 use super::fork::between_forks;
+use super::process;
 pub(crate) use crate::sys::unix::dl::Handle;
 use crate::sys::unix::dl::dlopen;
 
@@ -94,6 +95,18 @@ impl Layout {
     pub(crate) fn extent(&self) -> Range<usize> {
         let loads = self.segments(libc::PT_LOAD).map(|(range, _)| range);
         loads.reduce(|first, next| first.start..next.end).unwrap_or(0..0)
+    }
+
+    /// Maps the pages of its code and constants now, so that its first calls meet no page faults.
+    /// For a private copy this takes no more memory, since the whole copy is in memory already.
+    pub(crate) fn prefault(&self) {
+        let read_only = self.segments(libc::PT_LOAD).filter(|(_, flags)| flags & libc::PF_W == 0);
+        for (range, _) in read_only {
+            let start = range.start - range.start % process::page_size();
+            let (address, len) = (std::ptr::without_provenance_mut(start), range.end - start);
+            // SAFETY: this advice changes no contents. Before Linux 5.14 it fails, harmlessly.
+            unsafe { libc::madvise(address, len, libc::MADV_POPULATE_READ) };
+        }
     }
 }
 

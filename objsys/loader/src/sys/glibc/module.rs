@@ -167,6 +167,7 @@ impl Prepared {
 
         let handle =
             opened.map_err(|message| ErrorKind::Link(explain(&message, name, &image.path)))?;
+        handle.layout().iter().for_each(dl::Layout::prefault);
         let extent = image.extent().filter(|_| !image.options.joins_own_threads);
         let registered = extent.map(|it| Linked::to(image, &needs.names).registered_pointers(&it));
         Ok((
