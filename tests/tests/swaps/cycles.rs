@@ -20,14 +20,17 @@ fn on_another_thread(call: impl FnOnce() + Send) {
     thread::scope(|scope| scope.spawn(call).join().unwrap());
 }
 
-/// Swaps `a` with the default options while callers repeat `call`, which adds 2 to it.
+/// Swaps `a` while callers repeat `call`, which adds 2 to it.
+///
+/// The default limits would not do on a busy machine, where starting a thread can take 100 ms. A few
+/// rounds of such calls outlast the default pause, and the swap then rests for most of its deadline.
 fn swap_during(call: impl Fn(&Client) + Sync) {
     let (registry, a) = registry_with(edition(1));
     let made = under_load(
         CALLERS,
         |_| call(&a),
         || {
-            registry.swap("a", edition(2)).unwrap();
+            registry.swap_with("a", edition(2), &patient()).unwrap();
         },
     );
     assert_eq!(a.read(), Ok((2, 2 * made)));

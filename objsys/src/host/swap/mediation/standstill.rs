@@ -11,6 +11,9 @@
 //! stuck call, since they would probably get stuck too. If such waves free no stuck call, the next
 //! wave has every waiting call.
 //!
+//! The wave after that is selective again. A wave of every call lets in new calls that get stuck in
+//! their turn, so it seems to have freed nothing, and repeating it would never empty the object.
+//!
 //! The calls inside may also be merely slow, as when the last call of a batch waits for a timeout.
 //! A wave would then only replace them with other calls. So each wave that frees no call doubles
 //! the wait before the next wave.
@@ -42,6 +45,8 @@ pub struct Standstill {
     /// How many calls were stuck at the last wave, and when that number last fell.
     stuck: u64,
     freed: Instant,
+    /// Whether the last wave took every call.
+    took_all: bool,
 }
 
 /// What the swap sees each time that it polls.
@@ -65,6 +70,7 @@ impl Standstill {
             moved: now,
             stuck: u64::MAX,
             freed: now,
+            took_all: false,
         }
     }
 
@@ -101,7 +107,9 @@ impl Standstill {
         } else {
             self.stillness *= 2;
         }
-        let all = now - self.freed >= self.silence + self.allowance / FRUITLESS_PART;
+        let is_fruitless = now - self.freed >= self.silence + self.allowance / FRUITLESS_PART;
+        let all = is_fruitless && !self.took_all;
+        self.took_all = all;
         waiting.invite(now, |call| eligible(call) && (all || likeness(call) == least));
         self.moved = now;
     }
