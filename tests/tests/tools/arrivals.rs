@@ -19,6 +19,31 @@ fn cp_over_the_file() {
 }
 
 #[test]
+fn a_file_that_is_watched_by_its_canonical_path() {
+    let rig = Rig::new();
+    let live = rig.write("live.so", &build(1)).canonicalize().unwrap();
+    let _watcher = rig.serve(live.to_str().unwrap());
+    rig.expect_silence();
+    rig.publish("live.so", &build(2));
+    rig.expect_swap_to(2);
+}
+
+#[cfg(windows)]
+#[test]
+fn a_writer_that_keeps_readers_out_for_long() {
+    use std::os::windows::fs::OpenOptionsExt;
+
+    let (rig, new) = (Rig::new(), build(2));
+    let live = rig.write("live.so", &build(1));
+    let _watcher = rig.serve("live.so");
+    let mut writer = File::options().write(true).truncate(true).share_mode(0).open(live).unwrap();
+    writer.write_all(&new).unwrap();
+    rig.expect("os error 32");
+    drop(writer);
+    rig.expect_swap_to(2);
+}
+
+#[test]
 fn a_rename_over_the_file() {
     let rig = Rig::new();
     let live = rig.write("live.so", &build(1));

@@ -168,6 +168,7 @@ impl Entry {
 
     fn install(&mut self, monitor: &Monitor, installer: &Installer, retry: Duration) {
         (self.needs, self.unreported) = (Vec::new(), None);
+        let had_writer = file::has_writer(&self.path);
         let build = installer.options.open.snapshot(&self.path);
         let sight = self.glance(monitor);
         if self.seen != Some(sight) {
@@ -191,7 +192,9 @@ impl Entry {
             }
             Err(error) => {
                 // A state that is too large for its pause would only stall the callers again.
-                if matches!(error, Error::TimedOut { needed_pause: None, .. }) {
+                let was_busy = matches!(error, Error::TimedOut { needed_pause: None, .. });
+                // A writer may be keeping readers out, and nothing need change when it lets go.
+                if was_busy || had_writer {
                     let longer = LONGEST_RETRY.min(2 * retry);
                     self.next = Some((after(retry), Task::Install { retry: longer }));
                 }

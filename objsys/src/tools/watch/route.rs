@@ -1,8 +1,9 @@
 //! The folder entries that decide where a path leads.
 
 use std::collections::BTreeSet;
-use std::fs;
 use std::path::{Component, Path, PathBuf};
+
+use crate::host::sys::file;
 
 /// As many as the kernel follows.
 const LINK_LIMIT: usize = 40;
@@ -24,14 +25,15 @@ pub fn follow(path: &Path, entries: &mut BTreeSet<PathBuf>) -> PathBuf {
             Component::ParentDir => _ = here.pop(),
             _ => here.push(part),
         }
-        match fs::read_link(&here) {
-            Ok(target) if links < LINK_LIMIT => {
+        match file::link_target(&here) {
+            Some(target) if links < LINK_LIMIT => {
                 links += 1;
                 entries.insert(here.clone());
                 here.pop();
                 rest = target.join(rest);
             }
-            Err(_) if here.is_dir() => {}
+            // A prefix such as `\\?\C:` names a whole disk, which Windows does not call a folder.
+            None if matches!(part, Component::Prefix(_)) || file::is_folder(&here) => {}
             _ => break,
         }
         ahead = rest;

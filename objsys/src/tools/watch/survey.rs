@@ -10,6 +10,7 @@ use super::changes::{Interest, Monitor, Stopper};
 use super::entry::Entry;
 use super::install::Installer;
 use super::route;
+use crate::host::sys::file;
 use crate::host::wait::after;
 
 /// What is watched, by an absolute path.
@@ -30,7 +31,7 @@ impl Target {
                 paths.sort_unstable();
                 let named = |path: PathBuf| Some((object_name(&path)?.to_owned(), path));
                 let files = paths.into_iter().filter_map(named);
-                files.filter(|(_, path)| !path.is_dir()).collect()
+                files.filter(|(_, path)| !file::is_folder(path)).collect()
             }
         }
     }
@@ -117,7 +118,7 @@ impl Survey {
         }
         if let Target::Folder(folder) = &self.target {
             let end = route::follow(folder, &mut interest.entries);
-            interest.listed = end.is_dir().then_some(end);
+            interest.listed = file::is_folder(&end).then_some(end);
         }
         interest
     }

@@ -1,7 +1,7 @@
-//! Files.
+//! What the watcher asks about files.
 
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 /// A value that changes whenever a file is written to or replaced.
@@ -21,6 +21,16 @@ impl Revision {
             times: [file.mtime(), file.mtime_nsec(), file.ctime(), file.ctime_nsec()],
         })
     }
+}
+
+/// Whether `path` leads to a folder.
+pub(crate) fn is_folder(path: &Path) -> bool {
+    path.is_dir()
+}
+
+/// What `path` points to, if it is a symbolic link.
+pub(crate) fn link_target(path: &Path) -> Option<PathBuf> {
+    fs::read_link(path).ok()
 }
 
 /// Whether something has the file open for writing. Only notifications can tell that here.
