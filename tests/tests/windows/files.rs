@@ -1,10 +1,12 @@
 //! DLLs as they really arrive: unfinished, damaged, replaced, or without what they need.
 
-use std::fs;
+use std::os::windows::io::AsRawHandle;
 use std::path::Path;
+use std::{fs, io};
 
 use objsys_loader::{ErrorKind, LoadOptions, Snapshot};
 use objsys_tests::isolated;
+use windows_sys::Win32::System::Threading::WaitForSingleObject;
 
 use crate::plugins::careless;
 use crate::support::*;
@@ -161,5 +163,29 @@ fn a_library_that_fails_to_start_leaves_nothing_behind() {
             (free_indexes(), mapped_copies(), temporary_copies())
         });
         assert_eq!((first, second.1), (second, 0));
+    });
+}
+
+#[test]
+fn a_thread_of_a_library_that_fails_to_start_never_runs() {
+    isolated(|| {
+        let source = "
+            static HANDLE thread;
+            static DWORD WINAPI run(void *_) { ExitProcess(7); }
+            BOOL WINAPI DllMain(HINSTANCE _, DWORD event, void *reserved) {
+                if (event != DLL_PROCESS_ATTACH) return TRUE;
+                thread = CreateThread(0, 0, run, 0, 0, 0);
+                SetStdHandle(STD_INPUT_HANDLE, thread);
+                return FALSE;
+            }";
+        for flags in [&[][..], NO_CALLBACKS] {
+            let folder = Folder::new();
+            let path = folder.build("subject.dll", source, flags);
+            assert!(matches!(refusal(&path), ErrorKind::Link(_)));
+            // The library is gone, so it has left the thread's handle in place of standard input.
+            // SAFETY: the handle is open.
+            let waited = unsafe { WaitForSingleObject(io::stdin().as_raw_handle(), 60_000) };
+            assert_eq!(waited, 0);
+        }
     });
 }

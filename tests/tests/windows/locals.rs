@@ -1,6 +1,10 @@
 //! Each way in which C runtimes and standard libraries keep thread-locals and start threads.
 
-use objsys_loader::{Holder, LoadOptions};
+use std::sync::mpsc;
+use std::thread;
+use std::time::Duration;
+
+use objsys_loader::{Holder, LoadOptions, State, workers};
 use objsys_tests::{eventually, isolated};
 
 use crate::pool::Pool;
@@ -20,8 +24,11 @@ const THREAD_SLOT: &str = "
 const FIBER_SLOT: &str = "
     static DWORD slot;
     static void WINAPI destroy(void *destroyed) { count(destroyed); }
-    __attribute__((constructor)) static void begin(void) { slot = FlsAlloc(destroy); }
-    EXPORT void use(Word destroyed) { FlsSetValue(slot, (void *)destroyed); }";
+    EXPORT void use(Word destroyed) { FlsSetValue(slot, (void *)destroyed); }
+    BOOL WINAPI DllMain(HINSTANCE self, DWORD event, void *reserved) {
+        if (event == DLL_PROCESS_ATTACH) slot = FlsAlloc(destroy), DisableThreadLibraryCalls(self);
+        return TRUE;
+    }";
 
 /// As Microsoft's compiler has it, and Rust for the MSVC targets: no function is called.
 const BLOCK: &str = r#"
@@ -43,9 +50,12 @@ const BLOCK: &str = r#"
 #[test]
 fn values_in_slots_are_destroyed_once_and_the_slots_are_freed() {
     isolated(|| {
-        for source in [&THREAD_SLOT.replace("AFTER", ""), FIBER_SLOT] {
+        let sources = [&THREAD_SLOT.replace("AFTER", ""), FIBER_SLOT];
+        for (source, flags) in
+            sources.into_iter().flat_map(|it| [(it, &[][..]), (it, NO_CALLBACKS)])
+        {
             let folder = Folder::new();
-            let path = folder.build("subject.dll", source, &[]);
+            let path = folder.build("subject.dll", source, flags);
             // The first round lets the host take the indexes that it needs for itself.
             let levels = [(); 2].map(|()| {
                 let (library, destroyed) = (load(&path), Word::new());
@@ -71,18 +81,85 @@ fn a_thread_that_ends_after_its_value_was_destroyed_does_not_destroy_it_again() 
         // The destructor starts a thread, which keeps the library mapped after the value is gone.
         let source =
             THREAD_SLOT.replace("AFTER", "CloseHandle(CreateThread(0, 0, await, go, 0, 0))");
-        let library = library(&format!(
-            "static void *go; EXPORT void set(void *word) {{ go = word; }} {source}"
-        ));
-        let (pool, destroyed, go) = (Pool::new(1), Word::new(), Word::new());
-        call(&library, "set", go)();
-        pool.each(call(&library, "use", destroyed));
+        let source = format!("static void *go; EXPORT void set(void *it) {{ go = it; }} {source}");
+        for flags in [&[][..], NO_CALLBACKS] {
+            let library = load(&Folder::new().build("subject.dll", &source, flags));
+            let (pool, destroyed, go) = (Pool::new(1), Word::new(), Word::new());
+            call(&library, "set", go)();
+            pool.each(call(&library, "use", destroyed));
+            let status = library.close();
+            await_holder(&status, Holder::Threads(1));
+            pool.join();
+            assert_eq!(destroyed.get(), 1);
+            go.set();
+            await_unmapped(&status);
+        }
+    });
+}
+
+#[test]
+fn a_library_that_stays_mapped_never_sees_a_destroyed_value() {
+    isolated(|| {
+        // objsys learns of a pin in time to leave the values alone. It learns of a reference too late.
+        for (flags, values_destroyed) in [("PIN", 0), ("FROM_ADDRESS", 1)] {
+            let library = library(&format!(
+                "{}
+                EXPORT void peek(void *seen) {{ if (TlsGetValue(slot)) count(seen); }}
+                EXPORT void stay(void *_) {{
+                    HMODULE self;
+                    GetModuleHandleExA(GET_MODULE_HANDLE_EX_FLAG_FROM_ADDRESS |
+                        GET_MODULE_HANDLE_EX_FLAG_{flags}, (void *)&slot, &self);
+                }}",
+                THREAD_SLOT.replace("AFTER", "")
+            ));
+            let (pool, destroyed, seen) = (Pool::new(1), Word::new(), Word::new());
+            pool.each(call(&library, "use", destroyed));
+            call(&library, "stay", seen)();
+            let peek = call(&library, "peek", seen);
+            assert!(reason_to_stay(library).contains("pinned"));
+            pool.each(peek);
+            assert_eq!((destroyed.get(), seen.get()), (values_destroyed, 1 - values_destroyed));
+            pool.join();
+            assert_eq!(destroyed.get(), 1);
+        }
+    });
+}
+
+#[test]
+fn a_value_is_not_taken_from_a_thread_that_is_still_setting_it_up() {
+    isolated(|| {
+        // Microsoft's static C runtime likewise sets a placeholder first, as each thread starts.
+        let source = "
+            static DWORD slot;
+            static Word words[3];
+            static int given;
+            EXPORT void give(Word word) { words[given++] = word; }
+            static void WINAPI destroy(void *value) { if (value == (void *)-1) count((void *)words[2]); }
+            BOOL WINAPI DllMain(HINSTANCE self, DWORD event, void *reserved) {
+                if (event == DLL_PROCESS_ATTACH) slot = FlsAlloc(destroy);
+                if (event == DLL_THREAD_ATTACH && given == 3 && !*words[0]) {
+                    FlsSetValue(slot, (void *)-1);
+                    count((void *)words[0]);
+                    await((void *)words[1]);
+                    FlsSetValue(slot, &slot);
+                }
+                return TRUE;
+            }";
+        let library = load(&Folder::new().build("subject.dll", source, NO_CALLBACKS));
+        // No thread can start while that one is stopped, so a worker has to be there already.
+        let (ready, worker) = mpsc::channel();
+        workers::run(move || ready.send(()).unwrap());
+        worker.recv().unwrap();
+        let words @ [stopped, go, destroyed_early] = [(); 3].map(|()| Word::new());
+        words.into_iter().for_each(|word| call(&library, "give", word)());
+        let starting = thread::spawn(|| {});
+        eventually("the thread is in DllMain", || stopped.get() > 0);
         let status = library.close();
-        await_holder(&status, Holder::Threads(1));
-        pool.join();
-        assert_eq!(destroyed.get(), 1);
+        status.wait(Duration::from_millis(200));
         go.set();
+        starting.join().unwrap();
         await_unmapped(&status);
+        assert_eq!(destroyed_early.get(), 0);
     });
 }
 
@@ -148,6 +225,27 @@ fn only_a_pointer_in_a_threads_block_keeps_the_library_until_that_thread_ends() 
         await_unmapped(&status);
         assert_eq!(destroyed.get(), 3);
         counting.join();
+    });
+}
+
+#[test]
+fn a_library_that_fills_the_block_of_every_new_thread_unloads_when_those_have_ended() {
+    isolated(|| {
+        // Microsoft's C++ does this for a `thread_local` outside a function.
+        let library = library(&format!(
+            "{BLOCK}
+            static LONG64 word;
+            BOOL WINAPI DllMain(HINSTANCE self, DWORD event, void *reserved) {{
+                if (event == DLL_THREAD_ATTACH) use(&word);
+                return TRUE;
+            }}"
+        ));
+        let pool = Pool::new(2);
+        pool.each(|| {});
+        let status = library.close();
+        assert_ne!(status.wait(Duration::from_millis(200)), State::Unmapped);
+        pool.join();
+        await_unmapped(&status);
     });
 }
 

@@ -13,6 +13,7 @@ fn a_library_that_windows_could_still_call_stays_mapped() {
             ("SetUnhandledExceptionFilter((void *)nothing)", "SetUnhandledExceptionFilter"),
             ("SetConsoleCtrlHandler((void *)nothing, TRUE)", "SetConsoleCtrlHandler"),
             ("QueueUserWorkItem((void *)nothing, 0, 0)", "QueueUserWorkItem"),
+            (r#"GetProcAddress(GetModuleHandleA("kernel32"), "QueueUserAPC")"#, "QueueUserAPC"),
             ("HMODULE it; GetModuleHandleExA(5, (void *)nothing, &it)", "pinned"),
         ];
         for (index, (statement, expected)) in cases.into_iter().enumerate() {

@@ -26,6 +26,10 @@ const PRELUDE: &str = "
     static DWORD WINAPI await(void *word) { while (!*(Word)word) Sleep(1); return 0; }
 ";
 
+/// The flags for a library with no C runtime, whose entry point is its `DllMain`. It has no TLS
+/// callbacks, like most C from Microsoft's compiler. MinGW's runtime always brings some.
+pub const NO_CALLBACKS: &[&str] = &["-nostdlib", "-Wl,--entry=DllMain", "-lkernel32"];
+
 /// A folder to build small C libraries in.
 pub struct Folder(TempDir);
 

@@ -17,7 +17,7 @@ fn is_code(section: &ImageSectionHeader) -> bool {
     section.characteristics.get(LE).contains(pe::IMAGE_SCN_MEM_EXECUTE)
 }
 
-/// The sections follow each other in memory, and nothing is missing from the end of the file.
+/// Checks that the sections follow each other in memory, and that the end of the file is there.
 pub(super) fn layout(pe: &Pe) -> Result<(), Damage> {
     let (header, length) = (pe.header(), pe.bytes.len() as u64);
     let (alignment, size) = (header.section_alignment.get(LE), header.size_of_image.get(LE));
@@ -37,7 +37,7 @@ pub(super) fn layout(pe: &Pe) -> Result<(), Damage> {
         );
         end = u64::from(address) + u64::from(used);
     }
-    // Alone among the directories, this one has an offset in the file.
+    // This directory has an offset in the file, where all the others have an address in memory.
     if let Some(signature) = pe.file.data_directory(pe::IMAGE_DIRECTORY_ENTRY_SECURITY) {
         let (offset, size) = signature.address_range();
         ensure!(
@@ -63,7 +63,7 @@ fn symbol_names<'a>(pe: &Pe<'a>) -> Result<&'a [u8], Damage> {
     Ok(table)
 }
 
-/// What Windows reads as it loads the DLL leads to places that the DLL has.
+/// Checks that the tables which Windows follows while it loads the DLL point inside the DLL.
 pub(super) fn tables(pe: &Pe) -> Result<(), Damage> {
     let size = pe.header().size_of_image.get(LE);
     let is_in_code = |address| pe.sections().any(|it| is_code(it) && it.contains_rva(address));
@@ -108,12 +108,14 @@ pub(super) fn tables(pe: &Pe) -> Result<(), Damage> {
     Ok(())
 }
 
-/// No code or table begins with eight zeros, or has a sector of them.
+/// Whether `data` looks fully written. No real code or table begins with eight zero bytes, or has a
+/// whole sector of them.
 fn is_filled(data: &[u8]) -> bool {
     !data.starts_with(&[0; 8]) && !data.as_chunks().0.contains(&[0; SECTOR])
 }
 
-/// Finds the zeros that a writer has yet to replace, wherever they cannot be taken for data.
+/// Looks for parts of the file that were never written, and so are zeros. It looks only where zeros
+/// cannot be valid data.
 pub(super) fn blanks(pe: &Pe) -> Result<(), Damage> {
     for section in pe.sections() {
         let data = section.pe_data(pe.bytes)?;
@@ -127,7 +129,8 @@ pub(super) fn blanks(pe: &Pe) -> Result<(), Damage> {
     let relocations = pe.directory(pe::IMAGE_DIRECTORY_ENTRY_BASERELOC)?;
     ensure!(relocations.is_empty() || is_filled(relocations), "its relocations have a blank part");
 
-    // The table is sorted, so the room that an incremental link leaves in it comes first.
+    // An incremental link leaves blank entries in this table. The table is sorted, so those come
+    // first, and any later blank entry is damage.
     let functions = pe.directory(pe::IMAGE_DIRECTORY_ENTRY_EXCEPTION)?;
     let entry_size = if pe.architecture == "x86_64" { 12 } else { 8 };
     let is_blank = |entry: &[u8]| {

@@ -19,6 +19,8 @@ const DEPENDENCY_LIMIT: usize = 1024;
 const IMPORT_LIMIT: usize = 1 << 18;
 const NAME_LIMIT: usize = 4096;
 const CALLBACK_LIMIT: usize = 1024;
+/// The most bytes of thread-locals that a DLL may ask for in each thread.
+const BLOCK_LIMIT: usize = 64 << 20;
 
 pub(super) const WORD: u32 = 8;
 
@@ -42,7 +44,8 @@ pub(crate) struct Dependency<'a> {
 
 /// What a DLL tells Windows about its thread-locals.
 pub(crate) struct ThreadLocals {
-    /// Where it has the first bytes of the block of variables that each thread gets. Zeros follow.
+    /// The addresses of the initial bytes of each thread's block of variables. The rest of the
+    /// block starts as zeros.
     pub(crate) template: Range<u32>,
     pub(crate) block_size: usize,
     /// The address of the variable that says which of a thread's blocks is this DLL's.
@@ -131,7 +134,8 @@ impl<'a> Pe<'a> {
         Ok(directory.data(self.bytes, &self.file.section_table())?)
     }
 
-    /// The address for a `pointer` in the file, which assumes that the DLL is mapped where it asks.
+    /// Converts a `pointer` from the file to a relative address. The file's pointers assume that the
+    /// DLL is mapped at its preferred base.
     pub(super) fn address_of(&self, pointer: u64) -> Result<u32, Damage> {
         let address = u32::try_from(pointer.wrapping_sub(self.header().image_base.get(LE))).ok();
         let address = address.filter(|&it| it <= self.header().size_of_image.get(LE));
@@ -156,7 +160,8 @@ impl<'a> Pe<'a> {
     }
 
     fn read_dependencies(&self) -> Result<Vec<Dependency<'a>>, Damage> {
-        // Each has the addresses of a DLL's name, of the imports' names, and of their words.
+        // For each dependency: the addresses of its name, of the list of names that are imported from
+        // it, and of the words that Windows binds to them. The flag says whether it is delay-loaded.
         let mut tables = Vec::new();
         if let Some(table) = self.file.import_table()? {
             for entry in table.descriptors()?.take(DEPENDENCY_LIMIT + 1) {
@@ -230,8 +235,10 @@ impl<'a> Pe<'a> {
                 first..first.saturating_add(self.words(first, CALLBACK_LIMIT)?.len() as u32 * WORD)
             }
         };
+        let block_size = template.len() + table.size_of_zero_fill.get(LE) as usize;
+        ensure!(block_size <= BLOCK_LIMIT, "it asks for {block_size} bytes of thread-locals");
         Ok(Some(ThreadLocals {
-            block_size: template.len() + table.size_of_zero_fill.get(LE) as usize,
+            block_size,
             template,
             index: self.address_of(table.address_of_index.get(LE))?,
             callbacks,

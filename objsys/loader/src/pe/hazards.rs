@@ -4,7 +4,7 @@ use super::Pe;
 use crate::hazard::Hazard;
 
 /// Functions that have the caller's code run later, on threads that are not the caller's own. Each
-/// stands for all whose names begin so.
+/// entry matches every name that begins with it.
 const THREADS: [&str; 23] = [
     "BindIoCompletionCallback",
     "CreateFiber",
@@ -32,7 +32,10 @@ const THREADS: [&str; 23] = [
 ];
 
 /// Functions that keep a pointer to the caller's code.
-const REGISTRATIONS: [&str; 17] = [
+const REGISTRATIONS: [&str; 22] = [
+    "?_set_new_handler@@YAP6AH_K@ZP6AH0@Z@Z",
+    "?_set_se_translator@@YAP6AXIPEAU_EXCEPTION_POINTERS@@@ZP6AXI0@Z@Z",
+    "?set_new_handler@std@@YAP6AXXZP6AXXZ@Z",
     "AddVectoredContinueHandler",
     "LdrRegisterDllNotification",
     "RegisterApplicationRecoveryCallback",
@@ -46,6 +49,8 @@ const REGISTRATIONS: [&str; 17] = [
     "_set_invalid_parameter_handler",
     "_set_new_handler",
     "_set_purecall_handler",
+    "_set_se_translator",
+    "_set_thread_local_invalid_parameter_handler",
     "pthread_key_create",
     "set_terminate",
     "signal",
@@ -63,7 +68,8 @@ pub(super) fn find(pe: &Pe) -> Vec<Hazard> {
     hazards
 }
 
-fn of_import(name: &str) -> Option<Hazard> {
+/// The hazard of calling the function `name`, if it has one.
+pub(crate) fn of_import(name: &str) -> Option<Hazard> {
     let threads = |name: &str| Some(Hazard::UntrackedThreads(name.to_owned()));
     match name {
         "_beginthread" => threads(name),

@@ -5,6 +5,7 @@ mod file;
 mod hazards;
 
 pub(crate) use file::{Pe, ThreadLocals};
+pub(crate) use hazards::of_import as hazard_of_import;
 
 use crate::error::ErrorKind;
 use crate::format::LibraryFile;

@@ -28,10 +28,12 @@ cfg_select! {
         use glibc as system;
     }
     unix => {
+        mod heap_copy;
         mod plain;
         use plain as system;
     }
     windows => {
+        mod heap_copy;
         mod windows;
         use windows as system;
     }

@@ -1,53 +1,36 @@
-//! The copy in memory that is checked, and the file that the dynamic loader is given.
+//! Writes a checked copy to the file that the dynamic loader is given.
 
 use std::ffi::OsString;
 use std::fs::{self, File, Permissions};
-use std::io::{self, Read, Write};
+use std::io::{self, Write};
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
 use crate::sys::unix::file::check_size_limit;
 
-/// A file's bytes, on the heap.
-pub(crate) struct PrivateCopy(Vec<u8>);
+/// Writes `bytes` to the empty `file`, which is at `path` in a private folder, and returns its final
+/// path. From there, `relative_paths` lead to the same files as they do from the folder `origin`.
+pub(super) fn write(
+    bytes: &[u8],
+    (mut file, path): (File, &Path),
+    origin: &Path,
+    relative_paths: &[&str],
+) -> io::Result<PathBuf> {
+    check_size_limit(bytes.len() as u64)?;
+    file.write_all(bytes)?;
+    file.set_permissions(Permissions::from_mode(0o500))?;
+    drop(file);
 
-impl PrivateCopy {
-    /// Copies the first `size` bytes of `source`, or all that it has if that is less.
-    pub(crate) fn of(source: &File, size: u64, _label: &Path) -> io::Result<Self> {
-        let mut bytes = Vec::new();
-        bytes.try_reserve_exact(size as usize)?;
-        source.take(size).read_to_end(&mut bytes)?;
-        Ok(Self(bytes))
+    let mut folder = path.parent().unwrap_or(path).to_owned();
+    let steps_up = |path: &&str| path.split('/').filter(|part| *part == "..").count();
+    if let Some(depth) = relative_paths.iter().map(steps_up).max() {
+        folder = mirror(&origin.canonicalize()?, depth, folder)?;
     }
-
-    pub(crate) fn bytes(&self) -> &[u8] {
-        &self.0
-    }
-
-    /// Fills the empty `file`, which is at `path` in a private folder, and returns its final path.
-    /// From there, `relative_paths` lead to the same files as they do from the folder `origin`.
-    pub(super) fn write(
-        &self,
-        (mut file, path): (File, &Path),
-        origin: &Path,
-        relative_paths: &[&str],
-    ) -> io::Result<PathBuf> {
-        check_size_limit(self.0.len() as u64)?;
-        file.write_all(&self.0)?;
-        file.set_permissions(Permissions::from_mode(0o500))?;
-        drop(file);
-
-        let mut folder = path.parent().unwrap_or(path).to_owned();
-        let steps_up = |path: &&str| path.split('/').filter(|part| *part == "..").count();
-        if let Some(depth) = relative_paths.iter().map(steps_up).max() {
-            folder = mirror(&origin.canonicalize()?, depth, folder)?;
-        }
-        // macOS would prefer a file of the same name in `DYLD_LIBRARY_PATH`, such as the original.
-        let mut name = OsString::from("copy-of-");
-        name.push(path.file_name().unwrap_or_default());
-        fs::rename(path, folder.join(&name))?;
-        Ok(folder.join(name))
-    }
+    // macOS would prefer a file of the same name in `DYLD_LIBRARY_PATH`, such as the original.
+    let mut name = OsString::from("copy-of-");
+    name.push(path.file_name().unwrap_or_default());
+    fs::rename(path, folder.join(&name))?;
+    Ok(folder.join(name))
 }
 
 /// Makes `root` look like the folder that is `depth` levels above `origin`, with symlinks for all

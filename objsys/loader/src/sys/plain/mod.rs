@@ -11,9 +11,9 @@ mod module;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use copy::PrivateCopy;
 pub(crate) use module::{Module, Prepared, Resources, Tracking};
 
+pub(crate) use super::heap_copy::PrivateCopy;
 pub(crate) use super::unix::file::{create_private_folder, open_without_blocking};
 pub(crate) use super::unix::fork::{ForkLock, Global};
 pub(crate) use super::unix::process::{is_exiting, trusted_variable};

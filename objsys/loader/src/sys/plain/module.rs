@@ -10,8 +10,7 @@ use std::path::Path;
 use std::ptr::NonNull;
 use std::sync::{Arc, OnceLock};
 
-use super::copy::PrivateCopy;
-use super::{REASON, keys};
+use super::{PrivateCopy, REASON, copy, keys};
 use crate::error::ErrorKind;
 use crate::format;
 use crate::hazard::Hazard;
@@ -80,7 +79,7 @@ impl Prepared {
         let linkage = format::parse(copy.bytes())?.linkage();
         let origin = original.parent().unwrap_or(original);
         let write = |target: (File, &Path)| -> io::Result<_> {
-            let path = copy.write(target, origin, &linkage.relative_paths)?;
+            let path = copy::write(copy.bytes(), target, origin, &linkage.relative_paths)?;
             Ok(CString::new(path.as_os_str().as_bytes())?)
         };
         let written = match named {

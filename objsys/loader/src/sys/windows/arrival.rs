@@ -19,7 +19,7 @@ use windows_sys::Win32::System::Memory::{
 };
 
 use super::dll::Handle;
-use super::locals::{self, Listener, Listeners};
+use super::events::{self, Callback, Entry, Listeners};
 use super::process::{read_word, this_thread};
 use super::{directory, imports};
 use crate::image::Image;
@@ -44,9 +44,9 @@ type Unregister = unsafe extern "system" fn(*mut c_void) -> i32;
 
 /// What to change in one library. Its addresses are relative to where the library is mapped.
 pub(super) struct Edits {
-    /// Words, and what to put in each.
+    /// The address of each word to overwrite, with its new value.
     words: Vec<(usize, usize)>,
-    /// The words that point to its callbacks for threads.
+    /// The addresses of its list of TLS callbacks.
     callbacks: Range<usize>,
     entry: Option<usize>,
 }
@@ -58,8 +58,8 @@ impl Edits {
             |&(name, word): &(&str, u32)| Some((word as usize, imports::replacement(name)?));
         let mut words: Vec<_> = imports.filter_map(replace).collect();
         let callbacks = callbacks.start as usize..callbacks.end as usize;
-        // The list becomes one function, which calls those that were in it.
-        let list = [locals::on_thread_event as Listener as usize, 0];
+        // The list of callbacks is cut down to `on_callback`, which calls the original ones.
+        let list = [events::on_callback as Callback as usize, 0];
         words.extend(callbacks.clone().step_by(WORD).zip(list));
         Self { words, callbacks, entry: pe.entry().map(|it| it as usize) }
     }
@@ -68,25 +68,63 @@ impl Edits {
     /// The library that these were planned for must be mapped at `extent`, and not have run.
     unsafe fn apply(&self, image: &Arc<Image>, extent: Range<usize>) {
         let base = extent.start;
-        // SAFETY: the file's checks showed that each of these addresses is in the library's code.
-        let listener = |address: usize| unsafe {
-            mem::transmute::<*const (), Listener>(ptr::with_exposed_provenance(address))
-        };
+        let code = ptr::with_exposed_provenance::<()>;
         let callbacks =
             self.callbacks.clone().step_by(WORD).filter_map(|word| read_word(base + word));
-        let callbacks = callbacks.map(listener).collect();
-        let entry = self.entry.map(|address| listener(base + address));
-        image.tracking.listeners.get_or_init(|| Listeners { module: base, callbacks, entry });
+        // SAFETY: the file's checks showed that each of these addresses is in the library's code.
+        let listeners = unsafe {
+            Listeners::new(
+                base,
+                callbacks.map(|it| mem::transmute::<*const (), Callback>(code(it))).collect(),
+                self.entry.map(|it| mem::transmute::<*const (), Entry>(code(base + it))),
+            )
+        };
+        image.tracking.listeners.get_or_init(|| listeners);
         image.tracking.extent.get_or_init(|| extent.clone());
         directory::add(image, extent);
-        // In order, and no further than a failure, so that the list is never cut short alone.
+        // Stop at the first failure. Otherwise the list of callbacks could be cut short without
+        // `on_callback` having been put at its start.
         // SAFETY: the caller's promise. Each replacement does the job of what it replaces.
         let _ = self.words.iter().all(|&(word, value)| unsafe { overwrite(base + word, value) });
+        if self.callbacks.is_empty() {
+            // SAFETY: the caller's promise.
+            unsafe { replace_entry(base, self.entry.map_or(0, |it| base + it)) };
+        }
     }
 
     /// Whether the library that is mapped at `base` has all of the edits.
     pub(super) fn are_in(&self, base: usize) -> bool {
         self.words.iter().all(|&(word, value)| read_word(base + word) == Some(value))
+    }
+}
+
+/// Has Windows call [`events::on_entry`] in place of `entry`, for the library at `base`.
+///
+/// Windows keeps the entry point in its own record of the library, in a field that its headers call
+/// reserved. So this changes nothing unless that field and the one before it have the expected values.
+///
+/// # Safety
+/// The library must be in the middle of being loaded by this thread.
+unsafe fn replace_entry(base: usize, entry: usize) {
+    /// The start of `LDR_DATA_TABLE_ENTRY`.
+    #[repr(C)]
+    struct Record {
+        links: [usize; 6],
+        base: usize,
+        entry: usize,
+    }
+    windows_link::link!("ntdll.dll" "system"
+        fn LdrFindEntryForAddress(address: *const c_void, record: *mut *mut Record) -> i32);
+
+    let mut record = ptr::null_mut();
+    // SAFETY: the record lives while the library is loaded, and its documented part is larger than
+    // `Record`. No other thread reads the entry point before the library has started.
+    unsafe {
+        if LdrFindEntryForAddress(ptr::without_provenance(base), &mut record) == 0
+            && ((*record).base, (*record).entry) == (base, entry)
+        {
+            (*record).entry = events::on_entry as Entry as usize;
+        }
     }
 }
 
@@ -120,6 +158,7 @@ struct Expected<'a> {
     edits: Cell<Option<&'a Edits>>,
 }
 
+/// Windows calls this for every DLL that any thread loads or unloads, while `open` is running.
 unsafe extern "system" fn notify(reason: u32, notice: *const Notice, expected: *mut c_void) {
     // SAFETY: `open` registered this pointer, and its value outlives the registration.
     let expected = unsafe { &*expected.cast::<Expected>() };

@@ -1,18 +1,17 @@
-//! The block of thread-local variables that Windows gives each thread for each library.
+//! Finds the threads that still have something to destroy in a library's static thread-locals.
 //!
-//! Microsoft's compiler keeps thread-locals there, and so does Rust for the MSVC targets. The list
-//! of a thread's destructors is in the block too, so no call shows that one was registered. And a
-//! block cannot be lent to another thread, because Windows may replace a thread's table of blocks
-//! whenever a DLL is loaded.
+//! Windows gives each thread a block of memory for each library. Microsoft's compiler keeps
+//! thread-locals in that block, and so does Rust for the MSVC targets. The list of a thread's
+//! destructors is in the block too, so objsys sees no call when a destructor is registered. Nor can
+//! another thread borrow the block and run the destructors, because Windows may replace a thread's
+//! table of blocks whenever a DLL is loaded.
 //!
-//! But a list of destructors needs a pointer, and so does anything that owns memory. A thread whose
-//! block has gained no pointer has nothing to destroy. The library stays mapped for any other
-//! thread, until that thread ends.
+//! So objsys reads each thread's block, and compares it with the template that it was made from. A
+//! list of destructors needs a pointer, and so does any value that owns memory. If the block has no
+//! new pointer, the thread has nothing to destroy. Otherwise the library stays mapped until that
+//! thread ends.
 
-use std::collections::BTreeMap;
-use std::ffi::c_void;
 use std::os::windows::io::{AsRawHandle, FromRawHandle, OwnedHandle};
-use std::sync::{Arc, Mutex};
 use std::{process, ptr};
 
 use windows_sys::Wdk::System::Threading::{NtQueryInformationThread, ThreadBasicInformation};
@@ -23,35 +22,40 @@ use windows_sys::Win32::System::Diagnostics::ToolHelp::{
     CreateToolhelp32Snapshot, TH32CS_SNAPTHREAD, THREADENTRY32, Thread32First, Thread32Next,
 };
 use windows_sys::Win32::System::Threading::{
-    INFINITE, OpenThread, RegisterWaitForSingleObject, THREAD_QUERY_INFORMATION,
-    THREAD_SYNCHRONIZE, UnregisterWait, WT_EXECUTEONLYONCE, WaitForSingleObject,
+    OpenThread, THREAD_QUERY_INFORMATION, THREAD_SYNCHRONIZE, WaitForSingleObject,
 };
 
-use super::process::{lock, read_memory, read_word, this_thread};
-use crate::image::Image;
+use super::process::{read_memory, read_word, this_thread};
 use crate::pe::ThreadLocals;
 
 const WORD: usize = size_of::<usize>();
 /// Where a thread's environment block points to its table of blocks. Compiled code relies on this.
 const TABLE_OFFSET: usize = 0x58;
-/// The C runtimes begin each template with a marker of this size at most.
+/// A C runtime puts a marker of at most this size in every template. A block that is no larger has
+/// no variables.
 const MARKER: usize = WORD;
 
 /// The shape of one library's blocks.
 pub(super) struct Blocks {
-    /// Where the library has the template, in which Windows has relocated any pointers.
+    /// The addresses of the template in the mapped library. The file's copy would not do, since
+    /// Windows relocates the pointers in it.
     template: std::ops::Range<usize>,
     size: usize,
-    /// Where it has the index of its block in each thread's table.
+    /// The address of the variable that says which entry of a thread's table is this library's.
     index: usize,
 }
 
 impl Blocks {
-    /// `None` if the library, which is mapped at `base`, has no room for a pointer in its blocks.
-    pub(super) fn of(locals: &ThreadLocals, base: usize) -> Option<Self> {
+    /// Whether a library's blocks have room for a pointer, and so have to be looked at.
+    pub(super) fn are_needed(locals: &ThreadLocals) -> bool {
+        locals.block_size > MARKER
+    }
+
+    /// The blocks of the library that is mapped at `base`.
+    pub(super) fn of(locals: &ThreadLocals, base: usize) -> Self {
         let template = base + locals.template.start as usize..base + locals.template.end as usize;
         let (size, index) = (locals.block_size, base + locals.index as usize);
-        (size > MARKER).then_some(Self { template, size, index })
+        Self { template, size, index }
     }
 
     /// The other threads that may have something to destroy. `None` if that cannot be found out.
@@ -83,14 +87,13 @@ fn has_new_pointer(block: &[u8], template: &[u8]) -> bool {
         .any(|(now, _)| read_memory(usize::from_ne_bytes(*now), &mut [0]))
 }
 
-/// A thread of this process. No other thread gets its number while this exists.
+/// A thread of this process.
 pub(super) struct Thread {
-    number: u32,
     handle: OwnedHandle,
 }
 
 impl Thread {
-    fn has_ended(&self) -> bool {
+    pub(super) fn has_ended(&self) -> bool {
         // SAFETY: the handle is open.
         unsafe { WaitForSingleObject(self.handle.as_raw_handle(), 0) == WAIT_OBJECT_0 }
     }
@@ -112,56 +115,6 @@ impl Thread {
         };
         (status == 0).then_some(words[1])
     }
-
-    /// Wakes `image` when the thread has ended. False if that cannot be arranged.
-    pub(super) fn wake_at_end(self, image: &Arc<Image>) -> bool {
-        let Some(mut awaited) = lock(&AWAITED) else { return false };
-        if let Some(wait) = awaited.get_mut(&self.number) {
-            if !wait.images.iter().any(|it| Arc::ptr_eq(it, image)) {
-                wait.images.push(image.clone());
-            }
-            return true;
-        }
-        let (mut registration, number) =
-            (ptr::null_mut(), ptr::without_provenance(self.number as usize));
-        // SAFETY: the handle stays open until `on_end` has been called, which waits for the lock.
-        let is_registered = unsafe {
-            RegisterWaitForSingleObject(
-                &mut registration,
-                self.handle.as_raw_handle(),
-                Some(on_end),
-                number,
-                INFINITE,
-                WT_EXECUTEONLYONCE,
-            ) != 0
-        };
-        if is_registered {
-            let registration = registration.expose_provenance();
-            awaited.insert(
-                self.number,
-                Wait { _thread: self, registration, images: vec![image.clone()] },
-            );
-        }
-        is_registered
-    }
-}
-
-/// The libraries that wait for one thread to end.
-struct Wait {
-    _thread: Thread,
-    registration: usize,
-    images: Vec<Arc<Image>>,
-}
-
-static AWAITED: Mutex<BTreeMap<u32, Wait>> = Mutex::new(BTreeMap::new());
-
-unsafe extern "system" fn on_end(number: *mut c_void, _timed_out: bool) {
-    let Some(wait) = lock(&AWAITED).and_then(|mut it| it.remove(&(number.addr() as u32))) else {
-        return;
-    };
-    // SAFETY: the registration is ended once, by the call that does not wait for this function.
-    unsafe { UnregisterWait(ptr::with_exposed_provenance_mut(wait.registration)) };
-    wait.images.iter().for_each(|image| image.wake());
 }
 
 /// All threads of the process but this one.
@@ -182,7 +135,7 @@ fn other_threads() -> Option<Vec<Thread>> {
             if entry.th32OwnerProcessID == process::id() && number != this_thread() {
                 let handle = OpenThread(THREAD_QUERY_INFORMATION | THREAD_SYNCHRONIZE, 0, number);
                 if !handle.is_null() {
-                    threads.push(Thread { number, handle: OwnedHandle::from_raw_handle(handle) });
+                    threads.push(Thread { handle: OwnedHandle::from_raw_handle(handle) });
                 } else if GetLastError() != ERROR_INVALID_PARAMETER {
                     // That error alone means that the thread has ended since the list was made.
                     return None;

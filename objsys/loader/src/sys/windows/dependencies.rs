@@ -12,8 +12,8 @@ use crate::error::ErrorKind;
 use crate::format::LibraryFile;
 use crate::pe::Pe;
 
-/// How the names of DLLs begin whose functions that keep a callback are known. Each of those
-/// functions is either [replaced](super::imports) or a hazard.
+/// The beginnings of the names of the DLLs that objsys knows. Any function of theirs that keeps a
+/// callback is either [replaced](super::imports) or reported as a hazard.
 const KNOWN: [&str; 23] = [
     "advapi32.",
     "api-ms-win-core-",
@@ -85,6 +85,10 @@ pub(super) unsafe fn load(pe: &Pe, origin: &Path) -> Result<(), ErrorKind> {
     Ok(())
 }
 
+/// Loads a dependency from wherever Windows looks for it, unless it is loaded already.
+///
+/// # Safety
+/// This runs the dependency's code, which must be sound.
 unsafe fn find(name: &str) -> Result<Handle, String> {
     // SAFETY: the caller's promise.
     Handle::existing(name)
@@ -93,6 +97,9 @@ unsafe fn find(name: &str) -> Result<Handle, String> {
 }
 
 /// Loads a dependency that comes with the library, unless one of that name is loaded.
+///
+/// # Safety
+/// This runs the dependency's code, which must be sound.
 unsafe fn bring(name: &str, path: &Path) -> Result<Handle, String> {
     let bytes = fs::read(path).map_err(|it| it.to_string())?;
     let (key, digest) = (name.to_ascii_lowercase(), hmac_sha256::Hash::hash(&bytes));
@@ -102,7 +109,8 @@ unsafe fn bring(name: &str, path: &Path) -> Result<Handle, String> {
         return if loaded.is_none_or(|it| it == digest) { Ok(handle) } else { Err(other_build()) };
     }
     Pe::parse(&bytes).and_then(|pe| pe.check_structure()).map_err(|it| it.to_string())?;
-    // Before the load, so that of two threads with different builds only one goes on.
+    // The digest is recorded before the load. If two threads race with different builds, only the
+    // first goes on.
     if lock(&BROUGHT)
         .is_some_and(|mut brought| *brought.entry(key.clone()).or_insert(digest) != digest)
     {

@@ -1,7 +1,8 @@
-//! The way from an address, or from a slot for thread-locals, to its library.
+//! Finds the library that an address or a thread-local slot belongs to.
 //!
-//! The table in [`crate::image`] lets go of a library before it is closed. This one has it for as
-//! long as any of its code can run, and uses no thread-local, so an ending thread may ask.
+//! The table in [`crate::image`] cannot serve here, because it forgets a library just before the
+//! library is closed, and closing runs the library's destructors. This table keeps a library until
+//! it is unmapped. It also uses no thread-local, so a thread that is ending may use it.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -43,10 +44,6 @@ pub(super) fn find(address: usize) -> Option<Arc<Image>> {
     let directory = lock(&DIRECTORY)?;
     let (_, image) = directory.images.range(..=address).next_back()?;
     image.contains(address).then(|| image.clone())
-}
-
-pub(super) fn all() -> Vec<Arc<Image>> {
-    lock(&DIRECTORY).map(|it| it.images.values().cloned().collect()).unwrap_or_default()
 }
 
 pub(super) fn add_slot(slot: Slot, image: Arc<Image>) {

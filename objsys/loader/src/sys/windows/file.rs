@@ -1,7 +1,7 @@
-//! Files, folders, and copies of files in memory.
+//! Files and folders.
 
 use std::fs::File;
-use std::io::{self, Read};
+use std::io;
 use std::path::Path;
 use std::ptr;
 
@@ -41,22 +41,5 @@ pub(crate) fn create_private_folder(path: &Path) -> io::Result<()> {
         let result = if created { Ok(()) } else { Err(io::Error::last_os_error()) };
         LocalFree(security.lpSecurityDescriptor);
         result
-    }
-}
-
-/// A file's bytes.
-pub(crate) struct PrivateCopy(Vec<u8>);
-
-impl PrivateCopy {
-    /// Copies the first `size` bytes of `source`, or all that it has if that is less.
-    pub(crate) fn of(source: &File, size: u64, _label: &Path) -> io::Result<Self> {
-        let mut bytes = Vec::new();
-        bytes.try_reserve_exact(size as usize)?;
-        source.take(size).read_to_end(&mut bytes)?;
-        Ok(Self(bytes))
-    }
-
-    pub(crate) fn bytes(&self) -> &[u8] {
-        &self.0
     }
 }

@@ -1,8 +1,8 @@
-//! What a loaded library gets in place of Windows's functions for threads, thread-locals and
-//! handlers.
+//! Replacements for the functions that a library imports to start threads, keep thread-locals and
+//! install handlers.
 //!
-//! Each records what would outlive the calling library. A call that belongs to no loaded library
-//! passes through.
+//! Each replacement calls the real function, and records whatever could outlive the library. If the
+//! call cannot be traced to a library that objsys loaded, nothing is recorded.
 
 use std::ffi::{CStr, c_void};
 use std::ptr;
@@ -17,7 +17,10 @@ use windows_sys::Win32::System::Diagnostics::Debug::{
     AddVectoredExceptionHandler, LPTOP_LEVEL_EXCEPTION_FILTER, PVECTORED_EXCEPTION_HANDLER,
     RtlCaptureStackBackTrace, SetUnhandledExceptionFilter,
 };
-use windows_sys::Win32::System::LibraryLoader::GetProcAddress;
+use windows_sys::Win32::System::LibraryLoader::{
+    DisableThreadLibraryCalls, GET_MODULE_HANDLE_EX_FLAG_PIN, GetModuleHandleExA,
+    GetModuleHandleExW, GetProcAddress,
+};
 use windows_sys::Win32::System::Threading::{
     CreateThread, FLS_OUT_OF_INDEXES, FlsAlloc, IsThreadAFiber, TLS_OUT_OF_INDEXES, TlsAlloc,
 };
@@ -26,6 +29,7 @@ use windows_sys::core::BOOL;
 use super::slots::{Destructor, Slot};
 use super::{directory, locals};
 use crate::image::{Hold, HoldKind, Image};
+use crate::pe;
 
 /// A thread's first function.
 type Start = unsafe extern "system" fn(*mut c_void) -> u32;
@@ -36,14 +40,21 @@ pub(super) fn replacement(name: &str) -> Option<usize> {
         "CreateThread" => create_thread as *const (),
         "_beginthreadex" => begin_thread as *const (),
         "TlsAlloc" => allocate_thread_slot as *const (),
+        "TlsGetValue" => get_thread_slot as *const (),
+        "TlsGetValue2" => get_thread_slot_quietly as *const (),
         "TlsSetValue" => set_thread_slot as *const (),
         "TlsFree" => free_thread_slot as *const (),
         "FlsAlloc" => allocate_fiber_slot as *const (),
+        "FlsGetValue" => get_fiber_slot as *const (),
+        "FlsGetValue2" => get_fiber_slot_quietly as *const (),
         "FlsSetValue" => set_fiber_slot as *const (),
         "FlsFree" => free_fiber_slot as *const (),
         "AddVectoredExceptionHandler" => add_exception_handler as *const (),
         "SetUnhandledExceptionFilter" => set_exception_filter as *const (),
         "SetConsoleCtrlHandler" => set_console_handler as *const (),
+        "DisableThreadLibraryCalls" => ignore_threads as *const (),
+        "GetModuleHandleExA" => get_module::<false> as *const (),
+        "GetModuleHandleExW" => get_module::<true> as *const (),
         "GetProcAddress" => find_function as *const (),
         _ => return None,
     };
@@ -71,7 +82,8 @@ fn keeping_last_error<T>(work: impl FnOnce() -> T) -> T {
     }
 }
 
-/// Microsoft's static C runtime finds the functions for fiber slots in this way.
+/// Replaces `GetProcAddress`, so that a function which is looked up by name is replaced too.
+/// Microsoft's static C runtime looks up the functions for fiber slots in this way.
 unsafe extern "system" fn find_function(module: HMODULE, name: *const u8) -> *const c_void {
     // SAFETY: the caller's own arguments.
     let found: FARPROC = unsafe { GetProcAddress(module, name) };
@@ -79,13 +91,19 @@ unsafe extern "system" fn find_function(module: HMODULE, name: *const u8) -> *co
     // SAFETY: anything but a small number is a C string, since Windows has just found that name.
     let name =
         (name.addr() > usize::from(u16::MAX)).then(|| unsafe { CStr::from_ptr(name.cast()) });
-    let replaced = name.and_then(|name| replacement(name.to_str().ok()?));
-    replaced.map_or(found as *const c_void, ptr::with_exposed_provenance)
+    let name = name.and_then(|name| name.to_str().ok());
+    if let Some(hazard) = name.and_then(pe::hazard_of_import)
+        && let Some(image) = caller()
+    {
+        image.tracking.add_hazard(hazard);
+    }
+    name.and_then(replacement).map_or(found as *const c_void, ptr::with_exposed_provenance)
 }
 
 struct NewThread {
     start: Start,
     argument: *mut c_void,
+    image: Arc<Image>,
     hold: Hold,
 }
 
@@ -104,7 +122,7 @@ fn start_thread(
         unsafe { SetLastError(ERROR_DLL_INIT_FAILED) };
         return ptr::null_mut();
     };
-    let new = Box::into_raw(Box::new(NewThread { start, argument, hold }));
+    let new = Box::into_raw(Box::new(NewThread { start, argument, image, hold }));
     let thread = create(run_thread, new.cast());
     if thread.is_null() {
         // SAFETY: no thread was started, so the box is still ours.
@@ -115,8 +133,15 @@ fn start_thread(
 
 unsafe extern "system" fn run_thread(new: *mut c_void) -> u32 {
     // SAFETY: `start_thread` gave this thread the box.
-    let NewThread { start, argument, hold } = *unsafe { Box::from_raw(new.cast::<NewThread>()) };
-    // Not in this frame, to which a thread that calls `ExitThread` never returns.
+    let NewThread { start, argument, image, hold } =
+        *unsafe { Box::from_raw(new.cast::<NewThread>()) };
+    // If a constructor started this thread and the library then failed to start, Windows has unmapped
+    // the library in spite of the hold.
+    if !*image.tracking.has_started.wait() {
+        return ERROR_DLL_INIT_FAILED;
+    }
+    drop(image);
+    // The hold cannot stay in this frame, since a thread that calls `ExitThread` never returns here.
     hold.release_at_thread_exit();
     // SAFETY: the library asked for this call, and the hold keeps it mapped.
     unsafe { start(argument) }
@@ -172,7 +197,8 @@ extern "system" fn allocate_thread_slot() -> u32 {
     index
 }
 
-/// Windows never learns of a library's destructor, so it cannot call it once the library is gone.
+/// The library's destructor is recorded and not given to Windows, which could otherwise call it
+/// after the library is gone.
 unsafe extern "system" fn allocate_fiber_slot(destructor: Option<Destructor>) -> u32 {
     let image = keeping_last_error(|| {
         destructor.and_then(|it| directory::find(it as usize)).or_else(caller)
@@ -187,6 +213,28 @@ unsafe extern "system" fn allocate_fiber_slot(destructor: Option<Destructor>) ->
     index
 }
 
+extern "system" fn get_thread_slot(index: u32) -> *const c_void {
+    get_slot(Slot::Thread(index))
+}
+
+extern "system" fn get_fiber_slot(index: u32) -> *const c_void {
+    get_slot(Slot::Fiber(index))
+}
+
+/// Windows 11 has variants of the two functions above that leave the last error alone.
+extern "system" fn get_thread_slot_quietly(index: u32) -> *const c_void {
+    keeping_last_error(|| get_thread_slot(index))
+}
+
+extern "system" fn get_fiber_slot_quietly(index: u32) -> *const c_void {
+    keeping_last_error(|| get_fiber_slot(index))
+}
+
+fn get_slot(slot: Slot) -> *const c_void {
+    locals::clear_if_stale(slot);
+    ptr::with_exposed_provenance(slot.get())
+}
+
 unsafe extern "system" fn set_thread_slot(index: u32, value: *const c_void) -> BOOL {
     // SAFETY: the caller's own arguments.
     unsafe { set_slot(Slot::Thread(index), value, true) }
@@ -198,8 +246,11 @@ unsafe extern "system" fn set_fiber_slot(index: u32, value: *const c_void) -> BO
     unsafe { set_slot(Slot::Fiber(index), value, IsThreadAFiber() == 0) }
 }
 
+/// # Safety
+/// The slot's owner must have asked for this value.
 unsafe fn set_slot(slot: Slot, value: *const c_void, is_of_thread: bool) -> BOOL {
     let value = value.expose_provenance();
+    keeping_last_error(|| locals::clear_if_stale(slot));
     // SAFETY: the slot's owner has asked for this.
     let is_set = unsafe { slot.set(value) };
     if is_set {
@@ -218,11 +269,44 @@ unsafe extern "system" fn free_fiber_slot(index: u32) -> BOOL {
     unsafe { locals::free_slot(Slot::Fiber(index)).into() }
 }
 
+unsafe extern "system" fn ignore_threads(module: HMODULE) -> BOOL {
+    let image = directory::find(module.addr());
+    let Some(listeners) = image.as_ref().and_then(|it| it.tracking.listeners.get()) else {
+        // SAFETY: the caller's own argument.
+        return unsafe { DisableThreadLibraryCalls(module) };
+    };
+    listeners.ignore_threads();
+    true.into()
+}
+
+/// A library that pins itself expects to be called after it has retired. So its thread-locals must
+/// be left alone, and objsys has to know of the pin before it tries to close the library.
+unsafe extern "system" fn get_module<const IS_WIDE: bool>(
+    flags: u32,
+    name: *const c_void,
+    module: *mut HMODULE,
+) -> BOOL {
+    // SAFETY: the caller's own arguments. If the call succeeds, it has written to `module`.
+    unsafe {
+        let is_found = match IS_WIDE {
+            true => GetModuleHandleExW(flags, name.cast(), module),
+            false => GetModuleHandleExA(flags, name.cast(), module),
+        };
+        if is_found != 0
+            && flags & GET_MODULE_HANDLE_EX_FLAG_PIN != 0
+            && let Some(image) = directory::find((*module).addr())
+        {
+            image.reason_to_stay.get_or_init(|| "it is pinned by GetModuleHandleEx".into());
+        }
+        is_found
+    }
+}
+
 /// Keeps the library that has `handler` mapped for good. To remove a handler is not enough, since
 /// Windows does not wait for a call to it that is under way.
-fn keep_for(handler: Option<usize>, function: &'static str) {
+fn keep_for(handler: Option<usize>, function: &str) {
     if let Some(image) = handler.and_then(directory::find) {
-        image.tracking.handler.get_or_init(|| function);
+        image.reason_to_stay.get_or_init(|| format!("it installed a handler with {function}"));
     }
 }
 

@@ -1,56 +1,39 @@
-//! The values that libraries keep in [slots](super::slots), and their destruction.
+//! Records the thread-local values that a library keeps in [slots](super::slots), and destroys them
+//! before the library is unmapped.
 //!
-//! A library registers no destructor for a thread slot. Windows tells it that a thread is ending,
-//! and it then destroys what it finds in that thread's slots. Rust's standard library does so for
-//! the GNU targets, and so does GCC's runtime.
+//! `TlsAlloc` takes no destructor. Instead, Windows tells each library when a thread is ending, and
+//! the library destroys whatever it finds in that thread's slots. Rust's standard library works in
+//! this way for the GNU targets, and so does GCC's runtime. A thread that outlives the library would
+//! therefore leak its values.
 //!
-//! So each thread's values are recorded as they are set. When the library retires, a new thread
-//! takes the place of each living thread in turn: it puts that thread's values in its own slots,
-//! and tells the library that it is ending. The living thread still has the stale values in its
-//! slots. They are cleared in [`on_thread_event`], before the library can look at them.
+//! To prevent that, each value is recorded when it is set. When the library retires, objsys starts
+//! a substitute thread. For each living thread in turn, the substitute copies that thread's values
+//! into its own slots, and tells the library that a thread is ending. The library then destroys
+//! those values. The living thread still has the stale pointers in its slots. If it runs the
+//! library's code again, [`clear_if_stale`] clears them before the library can read them.
 //!
-//! A record is destroyed once, because its own thread marks it as ending, or another takes it,
-//! under one lock. The library is not closed while another thread has a record.
+//! A thread's values are destroyed only once. The thread destroys them as it ends, or the substitute
+//! does as it ends, and Windows's loader lock lets only one thread end at a time. The library is not
+//! closed while any other thread has a record.
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
-use std::ffi::c_void;
 use std::sync::{Arc, MutexGuard};
 use std::{mem, ptr, thread};
 
-use windows_sys::Win32::System::SystemServices::{
-    DLL_PROCESS_DETACH, DLL_THREAD_ATTACH, DLL_THREAD_DETACH,
-};
-
 use super::directory;
+use super::events::Listeners;
 use super::process::{self, this_thread};
 use super::slots::{Destructor, Slot};
 use crate::image::Image;
 
-/// How often the destructor of a fiber slot may set it again.
+/// A fiber slot's destructor may set a slot again, so the destructors are run up to this many times.
 const ROUNDS: usize = 4;
 
-/// `DllMain`, or a callback for threads. It gets the library, the event and a reserved value.
-pub(super) type Listener = unsafe extern "system" fn(*mut c_void, u32, *mut c_void);
-
-/// The functions through which a library hears that a thread starts or ends.
-pub(super) struct Listeners {
-    pub(super) module: usize,
-    /// If there are any, Windows calls [`on_thread_event`] in their place.
-    pub(super) callbacks: Vec<Listener>,
-    /// Windows calls this itself, after the callbacks.
-    pub(super) entry: Option<Listener>,
-}
-
 /// One thread's values, none of which is zero.
-#[derive(Default)]
-struct Record {
-    values: BTreeMap<Slot, usize>,
-    /// The thread is destroying them itself.
-    ending: bool,
-}
+type Record = BTreeMap<Slot, usize>;
 
-/// What is recorded of one library's slots. Threads go by their numbers.
+/// What is recorded of one library's slots. Threads are identified by their IDs.
 #[derive(Default)]
 pub(super) struct Locals {
     slots: BTreeMap<Slot, Option<Destructor>>,
@@ -59,8 +42,18 @@ pub(super) struct Locals {
     stale: BTreeSet<u32>,
     /// The thread that is to destroy the others' values as it ends.
     substitute: Option<u32>,
-    /// The thread that ended last. What it sets after that is not recorded.
+    /// The thread that ended most recently. It may still set values in `DllMain`. Those are not
+    /// recorded, since nothing would ever remove the record.
     ended: Option<u32>,
+}
+
+impl Locals {
+    fn clear_if_stale(&mut self) {
+        if self.stale.remove(&this_thread()) {
+            // SAFETY: zero is what a slot has before the library first sets it.
+            self.slots.keys().for_each(|slot| _ = unsafe { slot.set(0) });
+        }
+    }
 }
 
 fn lock(image: &Image) -> Option<MutexGuard<'_, Locals>> {
@@ -71,11 +64,6 @@ fn change(image: &Image, edit: impl FnOnce(&mut Locals)) {
     if let Some(mut locals) = lock(image) {
         edit(&mut locals);
     }
-}
-
-/// The library's listeners, if the end of each thread comes to [`on_thread_event`].
-fn listeners(image: &Image) -> Option<&Listeners> {
-    image.tracking.listeners.get().filter(|it| !it.callbacks.is_empty())
 }
 
 /// Records that `image` has allocated `slot`.
@@ -92,18 +80,25 @@ pub(super) fn record(slot: Slot, value: usize) {
     if is_new && (value == 0 || locals.ended == Some(thread)) {
         return;
     }
-    let values = &mut locals.threads.entry(thread).or_default().values;
+    let values = locals.threads.entry(thread).or_default();
     match value {
         0 => values.remove(&slot),
         _ => values.insert(slot, value),
     };
     drop(locals);
-    if is_new {
-        let _ = END.try_with(|_| {});
-        // A library may set a value in each thread that starts, even after it has retired.
-        if !image.is_held() && !image.options.thread_bound_locals {
-            image.wake();
-        }
+    // A library may set a value in each thread that starts, even after it has retired.
+    if is_new && !image.is_held() && !image.options.thread_bound_locals {
+        image.wake();
+    }
+}
+
+/// Call this before a library reads or sets `slot`. If the substitute has destroyed this thread's
+/// values, this clears all of the library's slots in this thread.
+pub(super) fn clear_if_stale(slot: Slot) {
+    if slot.may_be_stale()
+        && let Some(image) = directory::owner(slot)
+    {
+        change(&image, Locals::clear_if_stale);
     }
 }
 
@@ -116,7 +111,7 @@ pub(super) unsafe fn free_slot(slot: Slot) -> bool {
     if let Some(mut locals) = image.as_deref().and_then(lock) {
         let destructor = locals.slots.remove(&slot).flatten();
         let values: Vec<_> =
-            locals.threads.values_mut().filter_map(|it| it.values.remove(&slot)).collect();
+            locals.threads.values_mut().filter_map(|it| it.remove(&slot)).collect();
         drop(locals);
         for value in values {
             // SAFETY: the library asked for this call, and the value has left the record.
@@ -146,29 +141,26 @@ pub(crate) fn threads_using(image: &Arc<Image>) -> usize {
     lock(image).map_or(0, |locals| locals.threads.len())
 }
 
-/// Closes `image` to holds, provided that it has none and no other thread has values left in it.
-/// This thread's are destroyed as it closes the library.
+/// Stops `image` from accepting holds, and returns whether that worked. It fails if the library is
+/// held, or if another thread has values left in it. This thread's own values are no obstacle, since
+/// they are destroyed when it closes the library.
 pub(crate) fn try_close(image: &Arc<Image>) -> bool {
     lock(image).is_some_and(|locals| {
         locals.threads.keys().all(|&it| it == this_thread()) && image.try_close()
     })
 }
 
-/// Destroys the values left in `image`, until there are none or the library is held again. Those
-/// of a thread that is ending are left to that thread.
+/// Destroys the values left in `image`, until there are none or the library is held again.
 ///
 /// # Safety
 /// The library must be retired, and stay mapped throughout.
 pub(crate) unsafe fn destroy_remaining(image: &Arc<Image>) {
-    if lock(image).is_none_or(|locals| locals.threads.values().all(|it| it.ending)) {
+    if threads_using(image) == 0 {
         return;
     }
-    if listeners(image).is_none() {
-        // SAFETY: the caller's promise. Only the destructors of fiber slots will be called.
-        return unsafe { take_each_place(image) };
-    }
-    // A library expects to hear of one thread at a time, under Windows's loader lock. A thread
-    // that really ends has that lock, so the work is done in `on_thread_event`.
+    // A library expects Windows's loader lock to be taken whenever it is told that a thread is
+    // ending. Windows takes that lock for a thread that really ends. So this starts a thread that
+    // only names itself the substitute, and `end_thread` does the work as that thread ends.
     let image = image.clone();
     let volunteer = move || change(&image, |locals| locals.substitute = Some(this_thread()));
     if let Ok(substitute) = thread::Builder::new().name("objsys-locals".into()).spawn(volunteer) {
@@ -179,18 +171,17 @@ pub(crate) unsafe fn destroy_remaining(image: &Arc<Image>) {
 /// Destroys the values of one thread after another, each in this thread's slots.
 ///
 /// # Safety
-/// As for [`destroy_remaining`]. If the library has [`listeners`], this thread must have the
-/// loader lock.
-unsafe fn take_each_place(image: &Arc<Image>) {
+/// As for [`destroy_remaining`], and this thread must have the loader lock.
+unsafe fn take_each_place(image: &Image, listeners: &Listeners) {
     let thread = this_thread();
     let slots =
         || lock(image).map_or_else(Vec::new, |locals| locals.slots.keys().copied().collect());
     let own_values: BTreeMap<_, _> = slots().into_iter().map(|slot| (slot, slot.get())).collect();
-    // SAFETY: each value is one that the library set for that slot, or zero.
-    let fill = |values: &BTreeMap<Slot, usize>| {
-        slots().into_iter().for_each(|slot| unsafe {
-            slot.set(values.get(&slot).copied().unwrap_or(0));
-        })
+    let fill = |values: &Record| {
+        for slot in slots() {
+            // SAFETY: each value is one that the library set for that slot, or zero.
+            unsafe { slot.set(values.get(&slot).copied().unwrap_or(0)) };
+        }
     };
     let Some(own_record) = lock(image).map(|mut locals| locals.threads.remove(&thread)) else {
         return;
@@ -199,25 +190,17 @@ unsafe fn take_each_place(image: &Arc<Image>) {
     while !image.is_held()
         && let Some(mut locals) = lock(image)
     {
-        let Some((other, Record { values, .. })) =
-            locals.threads.extract_if(.., |_, it| !it.ending).next()
-        else {
-            break;
-        };
+        let Some((other, values)) = locals.threads.pop_first() else { break };
         locals.stale.insert(other);
-        locals.threads.insert(thread, Record { values: values.clone(), ending: true });
+        locals.slots.keys().for_each(|slot| slot.mark_as_stale());
+        locals.threads.insert(thread, values.clone());
         drop(locals);
         fill(&values);
-        // SAFETY: the caller's promise. The values' own thread has left the library for good, and
-        // will not show them to it again.
+        // SAFETY: the caller's promise. The values' own thread has left the library, and is now
+        // marked as stale, so it will not show them to the library again.
         unsafe {
             destroy_fiber_values(image);
-            if let Some(listeners) = listeners(image) {
-                let module = ptr::with_exposed_provenance_mut(listeners.module);
-                for listener in listeners.callbacks.iter().chain(&listeners.entry) {
-                    listener(module, DLL_THREAD_DETACH, ptr::null_mut());
-                }
-            }
+            listeners.announce_end_of_thread();
         }
         change(image, |locals| _ = locals.threads.remove(&thread));
     }
@@ -225,26 +208,26 @@ unsafe fn take_each_place(image: &Arc<Image>) {
     change(image, |locals| locals.threads.extend(own_record.map(|it| (thread, it))));
 }
 
-/// Claims this thread's record for good, and calls the destructors of its fiber slots.
+/// Calls the destructors of this thread's fiber slots.
 ///
 /// # Safety
-/// This thread must have left the library for good, or be about to close it.
+/// This thread must be ending with the loader lock taken, or be about to close the library.
 pub(super) unsafe fn destroy_fiber_values(image: &Image) {
     let take = |slot| {
         let mut locals = lock(image)?;
         let destructor = (*locals.slots.get(&slot)?)?;
-        Some((destructor, locals.threads.get_mut(&this_thread())?.values.remove(&slot)?))
+        Some((destructor, locals.threads.get_mut(&this_thread())?.remove(&slot)?))
     };
     for _ in 0..ROUNDS {
-        let Some(mut locals) = lock(image) else { return };
-        let Some(record) = locals.threads.get_mut(&this_thread()) else { return };
-        record.ending = true;
+        let Some(locals) = lock(image) else { return };
+        let Some(record) = locals.threads.get(&this_thread()) else { return };
         let slots: Vec<_> =
-            record.values.keys().copied().filter(|it| matches!(it, Slot::Fiber(_))).collect();
+            record.keys().copied().filter(|it| matches!(it, Slot::Fiber(_))).collect();
         drop(locals);
         for slot in slots {
             let Some((destructor, value)) = take(slot) else { continue };
-            // SAFETY: the library asked for this call, and the record keeps it from being closed.
+            // SAFETY: the library asked for this call, and by the caller's promise no other
+            // thread can unmap it now.
             unsafe {
                 slot.set(0);
                 destructor(ptr::with_exposed_provenance(value));
@@ -259,61 +242,54 @@ fn remove_record(image: &Image) {
     let had_record = locals.threads.remove(&this_thread()).is_some();
     let was_awaited = locals.threads.is_empty() || !image.options.thread_bound_locals;
     drop(locals);
-    // If it is held, the last release wakes it. If a worker saw the record after that release, the
-    // lock puts the release before this load.
+    // While the library is held, there is no need to wake it, since the last release will. No
+    // wake-up is lost: if a worker found this record after that release, it did so under the lock
+    // that was just taken above, so `is_held` sees the release.
     if had_record && was_awaited && !image.is_held() && !process::is_exiting() {
         image.wake();
     }
 }
 
-/// Windows calls this in place of a library's own callbacks, with its loader lock taken. No DLL can
-/// be unmapped meanwhile.
-pub(super) unsafe extern "system" fn on_thread_event(
-    module: *mut c_void,
-    event: u32,
-    reserved: *mut c_void,
-) {
-    let Some(image) = directory::find(module.addr()) else { return };
-    let (Some(listeners), Some(mut locals)) = (listeners(&image), lock(&image)) else { return };
-    let thread = this_thread();
-    let is_leaving = matches!(event, DLL_THREAD_DETACH | DLL_PROCESS_DETACH);
-    let is_substitute =
-        locals.substitute.take_if(|it| *it == thread && event == DLL_THREAD_DETACH).is_some();
-    if event == DLL_THREAD_ATTACH {
-        // The number may be that of a thread that has ended, or was killed.
+/// Notes that this thread is starting.
+pub(super) fn begin_thread(image: &Image) {
+    // Windows reuses IDs, so forget whatever an earlier thread with this ID has left.
+    change(image, |locals| {
         locals.ended = None;
-        locals.threads.remove(&thread);
-        locals.stale.remove(&thread);
-    } else if is_leaving {
-        if locals.stale.remove(&thread) {
-            // SAFETY: zero is what a slot has before the library first sets it.
-            locals.slots.keys().for_each(|slot| _ = unsafe { slot.set(0) });
-        }
-        locals.threads.entry(thread).and_modify(|record| record.ending = true);
-    }
-    drop(locals);
-
-    // SAFETY: Windows would have made these calls. A worker waits for the substitute, and keeps the
-    // retired library mapped.
-    unsafe {
-        if is_substitute {
-            take_each_place(&image);
-        }
-        if is_leaving {
-            destroy_fiber_values(&image);
-        }
-        listeners.callbacks.iter().for_each(|callback| callback(module, event, reserved));
-    }
-    if is_leaving {
-        change(&image, |locals| locals.ended = Some(thread));
-        remove_record(&image);
-    }
+        locals.threads.remove(&this_thread());
+        locals.stale.remove(&this_thread());
+    });
 }
 
-/// What the host does when a thread ends that has a record or a token.
+/// Has this thread's values destroyed. `tell_library` passes Windows's event on to the library.
+///
+/// # Safety
+/// This thread must have the loader lock, and must be ending or closing the library.
+pub(super) unsafe fn end_thread<T>(
+    image: &Image,
+    listeners: &Listeners,
+    tell_library: impl FnOnce() -> T,
+) -> T {
+    let (thread, mut is_substitute) = (this_thread(), false);
+    change(image, |locals| {
+        is_substitute = locals.substitute.take_if(|it| *it == thread).is_some();
+        locals.clear_if_stale();
+    });
+    // SAFETY: the caller's promise. A worker waits for the substitute in `destroy_remaining`.
+    unsafe {
+        if is_substitute {
+            take_each_place(image, listeners);
+        }
+        destroy_fiber_values(image);
+    }
+    let result = tell_library();
+    change(image, |locals| locals.ended = Some(thread));
+    remove_record(image);
+    result
+}
+
+/// The values given to [`drop_at_thread_exit`], such as holds.
 #[derive(Default)]
 struct End {
-    /// Holds and the like.
     tokens: RefCell<Vec<Box<dyn Send>>>,
 }
 
@@ -324,14 +300,7 @@ thread_local! {
 impl Drop for End {
     fn drop(&mut self) {
         if process::is_exiting() {
-            return mem::forget(self.tokens.take());
-        }
-        for image in directory::all() {
-            // SAFETY: this thread is ending.
-            unsafe { destroy_fiber_values(&image) };
-            if listeners(&image).is_none() {
-                remove_record(&image);
-            }
+            mem::forget(self.tokens.take());
         }
     }
 }

@@ -11,10 +11,10 @@ use std::sync::{Arc, Mutex, OnceLock};
 use super::arrival::{self, Edits};
 use super::blocks::Blocks;
 use super::dll::Handle;
-use super::file::PrivateCopy;
-use super::locals::{self, Listeners, Locals};
+use super::events::Listeners;
+use super::locals::{self, Locals};
 use super::source::Source;
-use super::{dependencies, directory};
+use super::{PrivateCopy, dependencies, directory, waiter};
 use crate::error::ErrorKind;
 use crate::hazard::Hazard;
 use crate::image::Image;
@@ -29,8 +29,11 @@ pub(crate) struct Tracking {
     pub(super) extent: OnceLock<Range<usize>>,
     pub(super) listeners: OnceLock<Listeners>,
     pub(super) locals: Mutex<Locals>,
-    /// A function through which it has installed a handler.
-    pub(super) handler: OnceLock<&'static str>,
+    /// Whether the library started, once Windows has finished trying to load it.
+    pub(super) has_started: OnceLock<bool>,
+    /// The first hazard of each kind among the functions that it has looked up by name.
+    untracked_callbacks: OnceLock<Hazard>,
+    untracked_threads: OnceLock<Hazard>,
 }
 
 impl Tracking {
@@ -41,7 +44,15 @@ impl Tracking {
 
     /// A hazard that the library's file did not show, but its calls have.
     pub(crate) fn hazard(&self) -> Option<Hazard> {
-        None
+        // Callbacks come first, because `joins_own_threads` excuses only threads.
+        self.untracked_callbacks.get().or(self.untracked_threads.get()).cloned()
+    }
+
+    pub(super) fn add_hazard(&self, hazard: Hazard) {
+        let _ = match hazard {
+            Hazard::UntrackedThreads(_) => self.untracked_threads.set(hazard),
+            _ => self.untracked_callbacks.set(hazard),
+        };
     }
 }
 
@@ -92,8 +103,13 @@ impl Prepared {
         let edits = Edits::plan(&pe, locals.as_ref().map_or(0..0, |it| it.callbacks.clone()));
         // SAFETY: the caller's promise.
         unsafe { dependencies::load(&pe, &origin) }?;
+        if locals.as_ref().is_some_and(Blocks::are_needed) {
+            waiter::start();
+        }
         // SAFETY: the caller's promise, and the source has the bytes that the edits are for.
-        let handle = unsafe { arrival::open(&source.path, image, &edits) }.map_err(|error| {
+        let opened = unsafe { arrival::open(&source.path, image, &edits) };
+        image.tracking.has_started.get_or_init(|| opened.is_ok());
+        let handle = opened.map_err(|error| {
             // SAFETY: Windows unmaps a library that fails to load.
             unsafe { forget(image) };
             ErrorKind::Link(error.to_string())
@@ -102,7 +118,7 @@ impl Prepared {
         let base = handle.base();
         let extent = image.tracking.extent.get_or_init(|| base..base + pe.size());
         let untracked = dependencies::untracked(&pe).filter(|_| !image.options.joins_own_threads);
-        let reason_to_stay = if image.tracking.listeners.get().is_none()
+        let reason_to_stay = if !image.tracking.listeners.get().is_some_and(Listeners::is_connected)
             || extent.start != base
             || !edits.are_in(base)
         {
@@ -114,7 +130,7 @@ impl Prepared {
                 format!("it uses {name}, whose threads and callbacks cannot be tracked")
             })
         };
-        let blocks = locals.and_then(|it| Blocks::of(&it, base));
+        let blocks = locals.filter(Blocks::are_needed).map(|it| Blocks::of(&it, base));
         let path = source.path.clone();
         let module =
             Module { handle, path, reason_to_stay, blocks, awaited_threads: AtomicUsize::new(0) };
@@ -153,7 +169,7 @@ impl Module {
         image: &Arc<Image>,
         _: &[Hazard],
     ) -> Result<bool, String> {
-        self.reason_to_stay.clone().or_else(|| installed_handler(image)).map_or(Ok(()), Err)?;
+        self.reason_to_stay.clone().map_or(Ok(()), Err)?;
         let Some(blocks) = &self.blocks else { return Ok(true) };
         let unknown =
             || "it has thread-locals, and the threads that use them cannot be followed".to_owned();
@@ -161,9 +177,9 @@ impl Module {
         self.awaited_threads.store(users.len(), Relaxed);
         // All of them must end, so it is enough to wait for one and then look again.
         let Some(first) = users.into_iter().next() else { return Ok(true) };
-        // Workers have run the library's code too.
+        // objsys's workers have run the library's code too, so they may be among these threads.
         workers::replace_threads();
-        first.wake_at_end(image).then_some(false).ok_or_else(unknown)
+        waiter::wake_at_end(first, image).then_some(false).ok_or_else(unknown)
     }
 
     /// What [`is_ready_to_close`](Self::is_ready_to_close) is waiting for.
@@ -181,11 +197,12 @@ impl Module {
     pub(crate) unsafe fn close(&self, image: &Arc<Image>) -> Result<(), String> {
         // SAFETY: this thread is about to close the library.
         unsafe { locals::destroy_fiber_values(image) };
-        // A destructor may have installed one.
-        installed_handler(image).map_or(Ok(()), Err)?;
+        // A destructor may have installed a handler.
+        image.reason_to_stay.get().cloned().map_or(Ok(()), Err)?;
         // SAFETY: the caller's promise.
         unsafe { self.handle.close() };
-        // The new handle is never closed, so the library's addresses stay its own.
+        // If it is still loaded, this takes a reference that is never given back. So whoever else
+        // has one cannot unmap it later, while objsys still lists it at these addresses.
         if Handle::existing(&self.path).is_some() {
             return Err("Windows kept it, as it is pinned or another handle refers to it".into());
         }
@@ -193,8 +210,4 @@ impl Module {
         unsafe { forget(image) };
         Ok(())
     }
-}
-
-fn installed_handler(image: &Image) -> Option<String> {
-    image.tracking.handler.get().map(|function| format!("it installed a handler with {function}"))
 }

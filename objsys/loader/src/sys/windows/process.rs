@@ -57,7 +57,7 @@ pub(super) fn lock<T>(mutex: &Mutex<T>) -> Option<MutexGuard<'_, T>> {
     }
 }
 
-/// An environment variable. No Windows program gains rights by being started.
+/// An environment variable. Windows has nothing like setuid, so every variable is trusted.
 pub(crate) fn trusted_variable(name: &str) -> Option<OsString> {
     env::var_os(name)
 }

@@ -20,7 +20,7 @@ const YOUTH: Duration = Duration::from_secs(60);
 pub(super) struct Source {
     pub(super) path: PathBuf,
     _file: File,
-    /// After the file, which must be closed first.
+    /// This field is dropped after `_file`, because the file cannot be removed while it is open.
     _temporary: Option<Temporary>,
 }
 
@@ -65,7 +65,8 @@ impl Source {
     }
 }
 
-/// The name is new, so no other DLL that asks for the original by name can get the copy.
+/// Creates an empty file in the temporary folder. Its name differs from the original's, so a DLL
+/// that imports from the original by name is never bound to the copy.
 fn create_temporary(original: &Path) -> io::Result<(File, PathBuf)> {
     static SWEPT: Once = Once::new();
     let folder = path::absolute(env::temp_dir())?;
