@@ -1,4 +1,5 @@
-//! The second part: swaps of an object with a large store, as its callers see them.
+//! The second part of the demo: it swaps an object that has a large store, and measures what the
+//! callers see.
 
 use std::error::Error;
 use std::future::pending;
@@ -16,7 +17,8 @@ const BETWEEN_SWAPS: Duration = Duration::from_millis(50);
 
 type Result<T> = std::result::Result<T, Box<dyn Error + Send + Sync>>;
 
-/// The plugin needs this object, but only lists use it.
+/// The plugin's constructor looks this object up. Only the commands for lists use it, so it can do
+/// nothing here.
 struct NoPushes;
 
 impl Pushes for NoPushes {
@@ -80,7 +82,7 @@ fn add(database: &Handle<dyn Commands>, key: u64, amount: u64) -> Result<u64> {
     }
 }
 
-/// How long each call took that another thread made during `work`.
+/// Runs `work` while another thread makes calls, and returns how long each of those calls took.
 fn time_calls_during(
     database: &Handle<dyn Commands>,
     work: impl FnOnce() -> Result<()>,

@@ -14,7 +14,8 @@ use load::Load;
 use objsys::status::EventKind;
 use objsys::{Plugin, Registry};
 
-/// Where code stays mapped, each version keeps a pthread key, and musl has only 128 of them.
+/// There are fewer swaps on systems that never unmap code. Each version keeps a pthread key there,
+/// and musl has only 128 of those.
 const SWAPS: usize = if Plugin::CAN_UNMAP { 600 } else { 100 };
 const CALLERS: usize = 4;
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -127,7 +128,8 @@ fn open(path: &Path) -> Result<Plugin, objsys::OpenError> {
     unsafe { Plugin::open(path) }
 }
 
-/// The kernel's own count, to check the registry's against. Only Linux gives it.
+/// The number of executable mappings according to the kernel, to check the registry's own count.
+/// Only Linux gives it.
 fn executable_mappings() -> Option<usize> {
     let maps = fs::read_to_string("/proc/self/maps").ok()?;
     Some(maps.lines().filter(|line| line.contains(" r-xp ")).count())

@@ -1,9 +1,11 @@
 //! Load native plugins, call them through typed handles, and swap or unload them while calls are
 //! in flight.
 //!
-//! Host and plugin share an [interface](macro@interface). The plugin implements it and
-//! [exports](export!) the class. The host opens the [`Plugin`], loads an object into a
-//! [`Registry`], and calls it through a [`Handle`].
+//! The host and the plugin share an [interface](macro@interface), which is a trait. The plugin
+//! implements the trait for one of its types, and [exports](export!) that type as a *class*. The
+//! host opens the [`Plugin`], loads an *object* of the class into a [`Registry`], and calls the
+//! object through a [`Handle`]. A *swap* gives the object a new version, and the same handles keep
+//! working.
 //!
 //! ```no_run
 //! use std::time::Duration;
@@ -27,7 +29,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! Plugins are trusted code that runs in the host's process. This is no sandbox.
+//! Plugins are trusted code that runs in the host's process. objsys is not a sandbox.
 //!
 //! # Features
 //!
@@ -42,10 +44,12 @@
 
 // Each module that needs `unsafe` says so where it is declared.
 #![deny(unsafe_code)]
+#![warn(clippy::missing_errors_doc, clippy::missing_panics_doc)]
 // On docs.rs, each item shows the features that it needs.
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
-// The derive names this crate so, and this crate uses the derive.
+// The code that `#[derive(Value)]` generates refers to `objsys`, and this crate uses that derive
+// itself.
 extern crate self as objsys;
 
 mod plugin;
@@ -69,18 +73,18 @@ mod shortcut;
 /// A method takes `&self` or `&mut self`. If any takes `&mut self`, objsys gives each instance a
 /// reader-writer lock. The trait gains the bounds `Send + Sync`, and may extend other interfaces.
 ///
-/// Arguments and results are [`Value`](trait@Value)s, or boxed closures, iterators, futures, streams
-/// and interfaces. An argument may also be a borrowed callback or interface, such as
-/// `&mut dyn FnMut(..)`. For a result that is a `&str` or a `&[T]`, the caller gets an owned copy.
+/// Arguments and results are [`Value`](trait@Value)s, or boxed closures, iterators, futures,
+/// streams and interfaces. An argument may also be a borrowed callback or interface, such as
+/// `&mut dyn FnMut(..)`. If a method returns a `&str` or a `&[T]`, the caller gets an owned copy.
 ///
 /// | Method | Protected by | For |
 /// | --- | --- | --- |
-/// | `fn` | a generation | Short calls. They cost almost nothing, but one that sleeps delays every retirement, and every swap with state, in its registry. |
-/// | `#[blocking] fn` | a hold | Calls that may sleep. One keeps its own version alive, and delays nothing else. |
-/// | `async fn` | a hold | Futures, which are `Send` and work on any executor. Dropping one cancels its call. |
+/// | `fn` | a generation | Short calls, which cost almost nothing. A short call must not sleep, since that delays every retirement and every swap with state in its registry. |
+/// | `#[blocking] fn` | a hold | Calls that may sleep. Such a call keeps its own version alive, and does not affect other objects. |
+/// | `async fn` | a hold | Futures, which are `Send` and work on any executor. Dropping the future cancels the call. |
 ///
-/// Between builds, methods may be reordered, and methods with a default body may be added. Any
-/// other difference is refused at load.
+/// From one build to the next, you may reorder the methods, and add methods that have a default
+/// body. A plugin with any other difference is refused when it is loaded.
 ///
 /// ```
 /// #[objsys::interface]
@@ -96,16 +100,20 @@ mod shortcut;
 /// }
 /// ```
 ///
-/// A parameter may have `#[objsys(serde)]` or `#[objsys(as = R)]`, as a [field](macro@Value) may, and
-/// a method may have either inside `#[objsys(returns(..))]`. A borrowed parameter with
-/// `#[objsys(unsafe(native))]` crosses by its address. That is sound only if both sides have the
-/// same source for the type and share one heap; the manual's page on types has the whole contract.
+/// A parameter may have the attribute `#[objsys(serde)]` or `#[objsys(as = R)]`, with the same
+/// meaning as on a [field](macro@Value). For a result, put either one inside
+/// `#[objsys(returns(..))]` on the method.
+///
+/// A borrowed parameter with `#[objsys(unsafe(native))]` is passed by its address, with no
+/// conversion. That is sound only if the host and the plugin have the same source for the type, and
+/// share one heap. The manual's page on types has the whole contract.
 ///
 /// Most interfaces get a [proxy](Handle::proxy) by themselves. One that has an `async fn` asks for it
 /// with `#[objsys::interface(proxy)]`. If a blanket impl conflicts with the proxy's impl of the trait,
 /// `#[objsys::interface(no_proxy)]` leaves the proxy out.
 ///
-/// Beside the trait it declares `StoreMethods`, where a handle's methods are documented.
+/// The macro also declares a type for the methods of a handle, and you can find their documentation
+/// there. For the trait above, it is `StoreMethods`.
 pub use objsys_macros::interface;
 
 /// Makes a `cdylib` a plugin. Write it once, with every class that the plugin has.
@@ -113,18 +121,18 @@ pub use objsys_macros::interface;
 /// A class is `Type: Interface`, followed by any of `+ `[`Transfer`], `+ `[`Construct`] and
 /// `+ `[`Lifecycle`]. Without `Construct`, instances come from [`Default`].
 ///
-/// If the type implements one of those three and it is not listed, the compiler warns. To leave it
-/// out on purpose, write `#[allow(deprecated)]` before the class.
+/// If the type implements one of those three traits but does not list it, the compiler warns. To
+/// leave a trait out on purpose, write `#[allow(deprecated)]` before the class.
 ///
 /// | Setting | Meaning |
 /// | --- | --- |
-/// | `name`, `version` | For the manifest. By default, the package's. |
-/// | `linked` | `true`, or a `cfg(..)`, to export no symbols and declare a [`PLUGIN`](linked::LinkedPlugin) for a host that links the crate. |
-/// | `on_stop` | A `fn()` that runs once the library has no more users. It tells the plugin's threads to end. |
-/// | `on_unload` | A `fn()` that runs once they have. Statics are not dropped, so it frees what they own. |
-/// | `free_leftovers` | `true` to have the heap, descriptors and mappings that the plugin still has freed once it is unmapped, statics and all. The plugin must give none of them to other code to own, other than as values. |
-/// | `thread_bound_locals` | `true` if thread-locals must be destroyed on their own threads. The code then stays mapped until those end. |
-/// | `joins_own_threads` | `true` to vouch that threads which objsys cannot track, such as C++'s, end before the unload. |
+/// | `name`, `version` | The name and the version in the plugin's manifest. By default, they are the package's. |
+/// | `linked` | If this is `true`, or a `cfg(..)` that is true, the macro exports no symbols. It declares a [`PLUGIN`](linked::LinkedPlugin) instead, for a host that links the crate. |
+/// | `on_stop` | A `fn()` that runs once the library has no more users. Use it to tell the plugin's threads to end. |
+/// | `on_unload` | A `fn()` that runs once those threads have ended. Statics are never dropped, so use it to free what they own. |
+/// | `free_leftovers` | If `true`, objsys frees the heap, descriptors and mappings that the plugin still has when it is unmapped, including those that statics own. The plugin must not give other code ownership of any of those, except by passing values in calls. |
+/// | `thread_bound_locals` | `true` if thread-locals must be destroyed on their own threads. The code then stays mapped until those threads end. |
+/// | `joins_own_threads` | `true` to promise that any threads which objsys cannot track, such as a C++ `std::thread`, end before the unload. |
 ///
 /// ```
 /// # #[objsys::interface]
@@ -142,10 +150,11 @@ pub use objsys_macros::interface;
 /// ```
 pub use objsys_macros::export;
 
-/// Lets a struct or an enum whose fields are [`Value`](trait@Value)s be one too.
+/// Implements [`Value`](trait@Value) for a struct or an enum whose fields are all `Value`s, so that
+/// it can be an argument or a result.
 ///
-/// Its name, and the names, order and types of its fields and variants, become part of every
-/// signature that uses it. It may be generic or recursive, but not both.
+/// The type's name, and the names, order and types of its fields and variants, become part of every
+/// signature that uses the type. The type may be generic or recursive, but not both.
 ///
 /// ```
 /// #[derive(objsys::Value)]
@@ -157,12 +166,12 @@ pub use objsys_macros::export;
 ///
 /// | In `#[objsys(..)]` | On | Meaning |
 /// | --- | --- | --- |
-/// | `serde` | the type, or a field | It crosses serialized. |
-/// | `as = R` | the type, or a field | It crosses as the value `R`, by `R: From<&T>` and `T: TryFrom<R>`. |
-/// | `extensible` | the type | Later releases may add members. It must be there from the first. |
-/// | `added` | a field or a variant | It came later, and the other side may lack it. |
-/// | `default = value` | an added field | Its value if the sender lacks it, in place of [`Default`]'s. |
-/// | `other` | a variant with no fields | It stands for any variant that this build lacks. |
+/// | `serde` | the type, or a field | The value is serialized with serde to cross between host and plugin. |
+/// | `as = R` | the type, or a field | The value is converted to the `Value` type `R` to cross. That needs `R: From<&T>` and `T: TryFrom<R>`. |
+/// | `extensible` | the type | Later releases may add fields or variants. The type must have this attribute from its first release. |
+/// | `added` | a field or a variant | The member was added in a later release, so the other side may not have it. |
+/// | `default = value` | an added field | The field's value if the sender does not have the field. Without this, [`Default`] gives the value. |
+/// | `other` | a variant with no fields | This variant is received in place of any variant that this build does not have. |
 ///
 /// ```
 /// #[derive(objsys::Value)]

@@ -1,4 +1,4 @@
-//! Why a registry did not do what it was asked.
+//! The errors of a registry's operations, and the phases of a swap.
 
 use std::fmt::{self, Display};
 use std::time::Duration;
@@ -11,8 +11,9 @@ use crate::host::manifest::Mismatch;
 
 /// Why an operation on a [`Registry`](crate::Registry) failed.
 ///
-/// After a swap that failed, the old versions go on serving. The one exception is
-/// [`PartlyUpdated`](Self::PartlyUpdated), after which only the objects that it names are old.
+/// After a failed swap, the old versions go on serving. The one exception is
+/// [`PartlyUpdated`](Self::PartlyUpdated): the objects that it names still have their old versions,
+/// and the others have new ones.
 ///
 /// ```
 #[doc = include_str!("registry/example.rs.in")]
@@ -25,7 +26,8 @@ use crate::host::manifest::Mismatch;
 #[non_exhaustive]
 #[expect(missing_docs, reason = "each message shows what its fields are")]
 pub enum Error {
-    /// A file could not be opened. This lets `?` serve for both kinds of error.
+    /// A file could not be opened. With this variant, a function that returns `Error` can use `?`
+    /// on an [`OpenError`] too.
     #[error(transparent)]
     Open(#[from] OpenError),
 
@@ -34,7 +36,7 @@ pub enum Error {
     #[non_exhaustive]
     NotFound { object: String },
 
-    /// The name is taken, or a group names one object twice.
+    /// Another object already has this name, or a group swap names one object twice.
     #[error("the name `{object}` is already in use")]
     #[non_exhaustive]
     Duplicate { object: String },
@@ -49,7 +51,8 @@ pub enum Error {
     #[non_exhaustive]
     NoSuchClass { plugin: String, class: String, classes: Vec<String> },
 
-    /// Several of the plugin's classes would do.
+    /// Several of the plugin's classes have the interface. Choose one with
+    /// [`Plugin::class`](crate::Plugin::class).
     #[error(
         "several classes would do for `{object}`: {}; choose one with `Plugin::class`",
         list(classes)
@@ -72,7 +75,8 @@ pub enum Error {
     #[non_exhaustive]
     Construct { object: String, message: String },
 
-    /// The new version cannot take the old one's state, and the swap was not told to discard it.
+    /// The new version cannot restore the old version's state, and the swap was not told to
+    /// [discard](crate::SwapOptions::discard_state) that state.
     #[error(
         "swapping `{object}` would lose its state: {message}; use `SwapOptions::discard_state` to allow that"
     )]
@@ -94,9 +98,11 @@ pub enum Error {
     #[non_exhaustive]
     Rejected { object: String, message: String, delays: Delays },
 
-    /// The swap reached its deadline in this phase, or saw that it could not succeed by then.
+    /// The swap reached its deadline in `phase`, or found that it could not succeed before the
+    /// deadline.
     ///
-    /// `needed_pause` is set if the state could not be carried within the pause that is allowed.
+    /// If carrying the state takes longer than callers may be paused, `needed_pause` is an estimate
+    /// of the pause that the swap would need.
     #[error("the swap of `{object}` {}", timeout(*deadline, *phase, *needed_pause))]
     #[non_exhaustive]
     TimedOut {
@@ -107,13 +113,16 @@ pub enum Error {
         delays: Delays,
     },
 
-    /// A swap that carries state was started from inside a call that it would have to wait for.
+    /// A swap that carries state was started from inside a call to the same object, so the swap
+    /// would have waited for its own caller. Use
+    /// [`Registry::start_swap`](crate::Registry::start_swap) there.
     #[error("cannot swap `{object}` from inside a call to it; use `Registry::start_swap`")]
     #[non_exhaustive]
     InsideCall { object: String },
 
-    /// Some objects were swapped, and these were not. They were created during their class's
-    /// update, or a [lazy](crate::SwapOptions::lazy) swap left them behind.
+    /// Some objects were swapped, but those in `left_behind` still have their old versions. Either
+    /// they were created while their class was being updated, or a [lazy](crate::SwapOptions::lazy)
+    /// swap could not swap them.
     #[error("the objects are updated, except for {}: {cause}", first_few(left_behind))]
     #[non_exhaustive]
     PartlyUpdated {
@@ -122,25 +131,27 @@ pub enum Error {
         cause: Box<Error>,
     },
 
-    /// A wait ended with a version not destroyed, or its code still mapped.
+    /// [`Retirement::wait`](crate::Retirement::wait) ended before a version was destroyed, or
+    /// before its code was unmapped. `holders` says why.
     #[error("`{object}` is retired but not gone: {}", list(holders))]
     #[non_exhaustive]
     StillHeld { object: String, holders: Vec<Holder> },
 
-    /// Every version is gone, but the destructor of one panicked.
+    /// Every version of the object has been destroyed, but one of the destructors panicked.
     #[error("the destructor of `{object}` {message}")]
     #[non_exhaustive]
     Destructor { object: String, message: String },
 
-    /// A forked child can call the objects that it inherited, but not change their registry.
+    /// The registry was inherited through `fork`. The child process can call the objects that it
+    /// inherited, but cannot change their registry.
     #[error("the registry was made before this process forked; make a new one in the child")]
     Forked,
 
-    /// A plugin cannot be a host.
+    /// A registry was used inside a plugin. A plugin cannot be a host.
     #[error("a registry cannot be used inside a plugin; look objects up through its `Context`")]
     InsidePlugin,
 
-    /// The operating system refused a thread or a barrier.
+    /// The operating system refused a request, such as for a new thread or a memory barrier.
     #[error("{message}")]
     #[non_exhaustive]
     System {
@@ -157,9 +168,20 @@ pub enum Error {
 }
 
 impl Error {
-    /// How a swap that failed after it had begun to wait for calls delayed them.
+    /// How a failed swap delayed calls. It is `None` for the kinds of error that do not record
+    /// delays, such as those that come before the swap waits for any call.
     ///
-    /// The registry's `SwapFailed` [event](crate::status::EventKind) has this for every error.
+    /// The registry's `SwapFailed` [event](crate::status::EventKind) has the delays for every kind
+    /// of error.
+    ///
+    /// ```
+    #[doc = include_str!("registry/example.rs.in")]
+    /// # let clock = registry.load::<dyn Clock>("clock", fixed(1))?;
+    /// let options = SwapOptions::new().check::<dyn Clock>(|_| Err("it is not ready".into()));
+    /// let error = registry.swap_with("clock", fixed(2), &options).unwrap_err();
+    /// assert_eq!(error.delays().map(|delays| delays.calls), Some(0));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn delays(&self) -> Option<Delays> {
         match self {
             Self::Save { delays, .. }
@@ -184,7 +206,8 @@ impl Error {
         }
     }
 
-    /// Whether a swap failed for another reason than a busy or an unloaded object.
+    /// Whether the swap failed for a reason other than that the object was busy or unloaded. Such
+    /// an error suggests that the new version is at fault.
     pub(crate) fn is_fault(&self) -> bool {
         match self {
             Self::PartlyUpdated { cause, .. } => cause.is_fault(),
@@ -201,12 +224,17 @@ impl Error {
         Self::TimedOut { object, deadline, phase, needed_pause, delays: Delays::default() }
     }
 
-    /// `what` could not be done because of `cause`.
+    /// An [`Error::System`] with the message `what: cause`.
     pub(crate) fn system(
         what: &str,
         cause: impl std::error::Error + Send + Sync + 'static,
     ) -> Self {
         Self::System { message: format!("{what}: {cause}"), cause: Some(Box::new(cause)) }
+    }
+
+    pub(crate) fn unencodable_config(object: &str, cause: &str) -> Self {
+        let message = format!("cannot encode the configuration: {cause}");
+        Self::Construct { object: object.to_owned(), message }
     }
 
     pub(crate) fn no_thread(cause: std::io::Error) -> Self {
@@ -229,7 +257,15 @@ fn timeout(deadline: Duration, phase: Phase, needed_pause: Option<Duration>) -> 
     }
 }
 
-/// A step of a swap. Only a swap that carries state takes those from `Forward` to `Transfer`.
+/// A step of a swap. The steps from `Forward` to `Retry` are needed only to carry state.
+///
+/// ```
+#[doc = include_str!("registry/example.rs.in")]
+/// # let clock = registry.load::<dyn Clock>("clock", fixed(1))?;
+/// let report = registry.swap("clock", fixed(2))?;
+/// println!("constructing it took {:?}", report.time_in(objsys::Phase::Prepare));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
@@ -238,11 +274,13 @@ pub enum Phase {
     Queue,
     /// Checking and constructing the new version. Callers notice nothing.
     Prepare,
-    /// Waiting for a grace period, after which every call is counted.
+    /// Routing all calls so that the swap can count them, and waiting a grace period for the calls
+    /// that began uncounted.
     Forward,
-    /// Waiting for blocking and async calls. New ones may be delayed; short calls flow.
+    /// Waiting for blocking and async calls to end. New calls of those kinds may be delayed, but
+    /// short calls are not.
     Drain,
-    /// Waiting for short calls. All new calls are delayed.
+    /// Waiting for short calls to end. All new calls are delayed.
     Block,
     /// Saving, restoring and checking. All new calls are delayed.
     Transfer,
@@ -250,8 +288,8 @@ pub enum Phase {
     Retry,
     /// Publishing the new version.
     Complete,
-    /// Waiting, before `Forward`, for [objects](crate::SwapOptions::wait_for_objects) that the old
-    /// version has returned. Nobody is delayed.
+    /// Waiting for the [objects](crate::SwapOptions::wait_for_objects) that the old version's
+    /// methods have returned to be dropped. This step comes before `Forward`, and delays no call.
     Objects,
 }
 
@@ -285,11 +323,11 @@ impl Display for Phase {
     }
 }
 
-pub(crate) fn list(items: &[impl Display]) -> String {
-    items.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ")
+pub(crate) fn list(items: impl IntoIterator<Item = impl Display>) -> String {
+    items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
 }
 
-/// [`list`], cut short if there are many.
+/// Like [`list`], but it names only the first ten items, and counts the rest.
 fn first_few(items: &[impl Display]) -> String {
     match items.split_at_checked(10) {
         Some((first, rest)) if !rest.is_empty() => {

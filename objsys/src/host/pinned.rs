@@ -1,4 +1,4 @@
-//! Many calls under one guard.
+//! A handle that makes many short calls under one guard.
 
 use std::ops::Deref;
 use std::{fmt, ptr};
@@ -22,16 +22,27 @@ use crate::plugin::handle::Handle;
 /// ```
 pub struct Pinned<'a, I: Interface + ?Sized> {
     handle: &'a Handle<I>,
-    /// `None` if the handle has no direct path, and so never relies on this guard.
+    /// It is `None` if the handle has no direct path. Its calls then protect themselves, and never
+    /// rely on this guard.
     guard: Option<Guard<'a>>,
 }
 
 impl<I: Interface + ?Sized> Handle<I> {
-    /// Enters a generation once, for a burst of calls that then cost no more than a plain call.
+    /// Enters a generation once for a whole burst of calls, so that each short call costs no more
+    /// than a plain virtual call.
     ///
-    /// The calls still follow swaps. But to its registry a pin is one long short call: until it is
-    /// dropped or [renewed](Pinned::renew), no retired version is destroyed and no swap carries
-    /// state. Do not sleep or wait while you have one.
+    /// The calls still reach the new version after a swap. But the registry treats a pin as one
+    /// short call that has not ended. Until the pin is dropped or [renewed](Pinned::renew), no
+    /// retired version in that registry is destroyed, and no swap can carry state. So do not sleep
+    /// or wait while you have a pin.
+    ///
+    /// ```
+    #[doc = include_str!("registry/example.rs.in")]
+    /// # let clock = registry.load::<dyn Clock>("clock", fixed(1))?;
+    /// let pinned = objsys::Handle::pin(&clock);
+    /// assert_eq!(pinned.now()? + pinned.now()?, 2);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     #[inline]
     pub fn pin(handle: &Self) -> Pinned<'_, I> {
         Pinned { handle, guard: handle.caller.direct.enter() }
@@ -39,7 +50,8 @@ impl<I: Interface + ?Sized> Handle<I> {
 }
 
 impl<I: Interface + ?Sized> Pinned<'_, I> {
-    /// Lets grace periods that began before now end.
+    /// Leaves the generation and enters the current one, so that grace periods which began earlier
+    /// can end. Call it regularly in a long loop, as the [example](Pinned) does.
     #[inline]
     pub fn renew(pinned: &mut Self) {
         if let Some(guard) = &mut pinned.guard {

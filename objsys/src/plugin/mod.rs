@@ -3,15 +3,19 @@
 //! Nothing here calls the operating system, or imports from the other wings.
 
 #[expect(missing_docs, unsafe_code, reason = "it speaks the ABI, and the macros use it")]
+#[allow(clippy::missing_errors_doc, clippy::missing_panics_doc, reason = "the macros use it")]
 pub(crate) mod abi;
 #[expect(missing_docs, unsafe_code, reason = "it speaks the ABI, and the macros use it")]
+#[allow(clippy::missing_errors_doc, clippy::missing_panics_doc, reason = "the macros use it")]
 pub(crate) mod boundary;
 #[expect(missing_docs, unsafe_code, reason = "it speaks the ABI, and the macros use it")]
+#[allow(clippy::missing_errors_doc, clippy::missing_panics_doc, reason = "the macros use it")]
 pub(crate) mod class;
 pub(crate) mod clustered;
 #[expect(unsafe_code, reason = "it reads the host's table")]
 pub(crate) mod cpu;
 #[expect(missing_docs, unsafe_code, reason = "it speaks the ABI, and the macros use it")]
+#[allow(clippy::missing_errors_doc, clippy::missing_panics_doc, reason = "the macros use it")]
 pub(crate) mod handle;
 #[cfg(any(feature = "host", feature = "logging"))]
 pub(crate) mod level;

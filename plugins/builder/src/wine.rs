@@ -8,7 +8,7 @@ use std::{env, fs, io, thread};
 
 use crate::target::cross_target;
 
-/// It only turns a hang into a failure.
+/// No real build takes this long. The limit only turns a hang into a failure.
 const LONGEST_BUILD: Duration = Duration::from_secs(1800);
 
 /// [`Command::output`], for a tool of the machine that built this program, such as its compiler.
@@ -19,14 +19,15 @@ pub fn tool_output(command: &mut Command) -> io::Result<Output> {
 /// Wine can start a Unix program, but cannot wait for it or give it a pipe. So a shell runs the
 /// command, and leaves the results in files.
 fn outside_wine(command: &Command) -> io::Result<Output> {
-    // A lone count, with no data behind it.
+    // This count publishes no other data, so `Relaxed` is enough.
     static RUNS: AtomicU32 = AtomicU32::new(0);
     let folder = crate::plugins_folder().join(format!(
         "run-{}-{}",
         process::id(),
         RUNS.fetch_add(1, Relaxed)
     ));
-    // Wine gives the same numbers to its processes each time that it starts.
+    // Wine reuses process ids each time that it starts, so an earlier run may have left this
+    // folder.
     let _ = fs::remove_dir_all(&folder);
     fs::create_dir_all(&folder)?;
 
@@ -62,8 +63,8 @@ fn outside_wine(command: &Command) -> io::Result<Output> {
     fs::remove_dir_all(&folder).map(|()| output)
 }
 
-/// `word`, with any path in it as Unix names it. Wine's drive `Z:` is the root, and `C:` is
-/// in its prefix.
+/// Converts any Windows path in `word` into a Unix path. Wine's drive `Z:` is the root folder, and
+/// its drive `C:` is in `$WINEPREFIX`.
 fn unix_form(word: &OsStr) -> String {
     let drive_c = format!("{}/drive_c/", env::var("WINEPREFIX").unwrap_or_default());
     let word = word.to_string_lossy().replace(r"Z:\", "/").replace(r"C:\", &drive_c);

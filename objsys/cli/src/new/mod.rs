@@ -1,6 +1,6 @@
 //! `objsys new`.
 
-mod origin;
+mod dependency;
 
 use std::fs;
 use std::io::{self, ErrorKind};
@@ -10,11 +10,12 @@ use anyhow::{Context, Result, bail, ensure};
 
 use crate::output::{self, Verdict};
 
-/// With the longest suffix, it makes the longest name that a registry takes.
+/// The longest name of a project. With the longest suffix added, it is 64 characters, which is the
+/// limit for a package on crates.io.
 const NAME_LIMIT: usize = 64 - "-interface".len();
 
-/// Each file of a project, and its template. Cargo would leave a folder with a `Cargo.toml` out of
-/// this package, so the templates have other names.
+/// Pairs each file of a new project with its template. The templates end in `.in`, because cargo
+/// would leave any folder with a `Cargo.toml` out of this package.
 macro_rules! templates {
     ($($file:literal: $template:literal,)*) => {
         &[$(($file, include_str!(concat!("../../templates/", $template, ".in")))),*]
@@ -41,13 +42,13 @@ pub struct New {
     #[arg(value_name = "NAME")]
     folder: PathBuf,
     #[command(flatten)]
-    origin: origin::Choice,
+    dependency: dependency::Choice,
 }
 
 impl New {
     pub fn run(self) -> Result<Verdict> {
         let name = package_name(&self.folder)?;
-        let origin = self.origin.resolve()?;
+        let dependency = self.dependency.resolve()?;
         let folder = self.folder.display();
         let parent = self.folder.parent().unwrap_or(Path::new(""));
         fs::create_dir_all(parent).with_context(|| format!("cannot make {folder}"))?;
@@ -57,13 +58,13 @@ impl New {
             }
             made => made.with_context(|| format!("cannot make {folder}"))?,
         }
-        if let Err(error) = fill(&self.folder, name, &origin.to_string()) {
-            // All that it contains was written just now.
+        if let Err(error) = fill(&self.folder, name, &dependency.to_string()) {
+            // This command made the folder just now, so it contains nothing of the user's.
             _ = fs::remove_dir_all(&self.folder);
             return Err(error).with_context(|| format!("cannot write into {folder}"));
         }
         output::print(format!(
-            "Made {folder}, with objsys = {{ {origin} }}. In it:\n\n  \
+            "Made {folder}, with objsys = {{ {dependency} }}. In it:\n\n  \
              cargo run     starts the host\n  \
              cargo build   swaps in your edits to plugin/src/lib.rs, while the host runs\n  \
              cargo test    races the plugin against swaps and unloads"
@@ -72,7 +73,8 @@ impl New {
     }
 }
 
-/// Every package gets a suffix, so a name cannot clash with a keyword or with objsys's crates.
+/// Checks the project's name. Every package's name has a suffix added, so it cannot clash with a
+/// keyword or with objsys's own crates.
 fn package_name(folder: &Path) -> Result<&str> {
     let name = folder.file_name().and_then(|it| it.to_str()).unwrap_or_default();
     let is_word = |word: &str| {
@@ -89,13 +91,14 @@ fn package_name(folder: &Path) -> Result<&str> {
     Ok(name)
 }
 
-fn fill(folder: &Path, name: &str, origin: &str) -> io::Result<()> {
+fn fill(folder: &Path, name: &str, dependency: &str) -> io::Result<()> {
     FILES.iter().try_for_each(|(file, template)| {
-        // The origin goes in last, since a path may look like a placeholder.
+        // The dependency is filled in last, since its path may contain text that looks like a
+        // placeholder.
         let text = template
             .replace("@name@", name)
             .replace("@crate@", &name.replace('-', "_"))
-            .replace("@objsys@", origin);
+            .replace("@objsys@", dependency);
         let path = folder.join(file);
         fs::create_dir_all(path.parent().expect("it is in `folder`"))?;
         fs::write(path, text)

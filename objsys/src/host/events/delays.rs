@@ -7,14 +7,22 @@ use serde::Serialize;
 
 /// How a swap delayed calls, whether short, blocking or async.
 ///
-/// A [`SwapReport`](crate::SwapReport) has them for a swap that succeeded, and
-/// [`Error::delays`](crate::Error::delays) for one that failed.
+/// [`SwapReport::delays`](crate::SwapReport::delays) gives these figures for a swap that succeeded,
+/// and [`Error::delays`](crate::Error::delays) gives them for a swap that failed.
+///
+/// ```
+#[doc = include_str!("../registry/example.rs.in")]
+/// # let clock = registry.load::<dyn Clock>("clock", fixed(1))?;
+/// let delays = registry.swap("clock", fixed(2))?.delays;
+/// assert_eq!(delays.to_string(), "no call was delayed");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Delays {
     /// How many calls had to wait.
     pub calls: u64,
-    /// The longest that one of them waited, until the swap let it go on.
+    /// The longest time that any one of those calls waited.
     pub longest: Duration,
 }
 

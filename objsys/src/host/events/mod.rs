@@ -13,10 +13,20 @@ pub use delays::Delays;
 pub use journal::Journal;
 
 /// One step in the life of a registry's objects and libraries.
+///
+/// ```
+#[doc = include_str!("../registry/example.rs.in")]
+/// # let clock = registry.load::<dyn Clock>("clock", fixed(1))?;
+/// let events = registry.status().events;
+/// assert_eq!(events[0].sequence, 0);
+/// assert!(events[0].to_string().starts_with("loaded `clock`"));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Event {
-    /// Counts the registry's events from 0. A gap means that some were missed.
+    /// The event's number in its registry, counted from 0. A gap in the numbers means that the
+    /// receiver missed some events.
     pub sequence: u64,
     /// When it happened.
     pub time: SystemTime,
@@ -26,6 +36,17 @@ pub struct Event {
 }
 
 /// What an [`Event`] reports. An object's versions are numbered from 1.
+///
+/// ```
+#[doc = include_str!("../registry/example.rs.in")]
+/// # let clock = registry.load::<dyn Clock>("clock", fixed(1))?;
+/// use objsys::status::EventKind;
+///
+/// let events = registry.subscribe();
+/// registry.swap("clock", fixed(2))?;
+/// assert!(matches!(events.recv()?.kind, EventKind::Swapped { version: 2, .. }));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[serde(tag = "kind", rename_all = "snake_case")]
 #[non_exhaustive]
@@ -37,7 +58,9 @@ pub enum EventKind {
     /// A new version was published.
     #[non_exhaustive]
     Swapped { object: String, version: u64, origin: Origin },
-    /// A swap failed, and the old version serves on. For a group, `object` is its first.
+    /// A swap failed. The old versions go on serving, unless the error was
+    /// [`PartlyUpdated`](crate::Error::PartlyUpdated), after which some objects have new versions.
+    /// For a group, `object` is the name of its first object.
     #[non_exhaustive]
     SwapFailed { object: String, error: String, delays: Delays },
     /// An object was unloaded.
@@ -56,37 +79,64 @@ pub enum EventKind {
     ConfigIgnored { object: String, origin: Origin },
 }
 
-/// A grace period that is waiting for short calls which have not ended.
+/// A grace period that is taking too long, because some short calls have not ended.
+///
+/// ```
+#[doc = include_str!("../registry/example.rs.in")]
+/// if let Some(stall) = registry.status().stall {
+///     eprintln!("{} short calls have run for over {:?}", stall.count, stall.age);
+/// }
+/// ```
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Stall {
-    /// The CPU on which they began.
+    /// The CPU on which those calls began.
     pub cpu: usize,
-    /// How many they are.
+    /// How many calls the grace period is waiting for on that CPU.
     pub count: u64,
     /// How long the grace period has waited.
     pub age: Duration,
-    /// The short calls that tracking interposers see in flight, oldest first.
+    /// The short calls in flight, oldest first. It has only calls to objects with a
+    /// [`Tracker`](crate::interpose::Tracker) or a similar interposer.
     pub calls: Vec<ActiveCall>,
 }
 
-/// A call in flight, as a tracking interposer sees it.
+/// A call in flight, as an interposer such as [`Tracker`](crate::interpose::Tracker) reports it.
+///
+/// ```
+#[doc = include_str!("../registry/example.rs.in")]
+/// # let clock = registry.load::<dyn Clock>("clock", fixed(1))?;
+/// registry.attach("clock", &std::sync::Arc::new(objsys::interpose::Tracker::new()))?;
+/// for call in registry.status().calls {
+///     println!("{} has been in `{}` for {:?}", call.thread, call.method, call.age);
+/// }
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct ActiveCall {
-    /// The thread that made it, by name and id.
+    /// The name and id of the thread that made the call.
     pub thread: String,
     /// The object's name.
     pub object: String,
     /// The method's name.
     pub method: String,
-    /// Whether it is a short call, which grace periods wait for.
+    /// Whether it is a short call. Grace periods wait only for short calls.
     pub short: bool,
-    /// How long ago it was made.
+    /// How long ago the call began.
     pub age: Duration,
 }
 
 /// Where a version's code comes from.
+///
+/// ```
+#[doc = include_str!("../registry/example.rs.in")]
+/// # let clock = registry.load::<dyn Clock>("clock", fixed(1))?;
+/// let origin = &registry.status().objects[0].origin;
+/// assert!(origin.class.ends_with("Fixed"));
+/// assert_eq!(origin.plugin, None);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Origin {

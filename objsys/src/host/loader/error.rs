@@ -6,6 +6,11 @@ use std::{fmt, io};
 use objsys_loader::ErrorKind;
 
 /// A file could not be opened as a plugin. The message names the file and the cause.
+///
+/// ```
+/// let error = objsys::Inspection::of("no-such-plugin.so").unwrap_err();
+/// assert!(error.to_string().starts_with("cannot open no-such-plugin.so"));
+/// ```
 #[derive(Debug)]
 pub struct OpenError {
     path: PathBuf,
@@ -62,6 +67,13 @@ impl OpenError {
 }
 
 /// The cause of an [`OpenError`].
+///
+/// ```
+/// use objsys::{Inspection, OpenErrorKind};
+///
+/// let error = Inspection::of("no-such-plugin.so").unwrap_err();
+/// assert!(matches!(error.kind(), OpenErrorKind::Io(_)));
+/// ```
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum OpenErrorKind {
@@ -82,14 +94,14 @@ pub enum OpenErrorKind {
     /// The file was written to while it was being copied. A later attempt may work.
     #[error("it changed while it was being read")]
     Changed,
-    /// The file is not an ELF shared library.
+    /// The file is not a shared library.
     #[error("it is not a shared library: {0}")]
     NotALibrary(String),
     /// The library was built for another kind of processor.
     #[error("it was built for another architecture: {0}")]
     WrongArchitecture(String),
-    /// The file is cut short, has blank parts or contradicts itself. If it is still being written,
-    /// a later attempt may work.
+    /// The file is truncated, has parts that were never written, or contradicts itself. If it is
+    /// still being written, a later attempt may work.
     #[error("it is unfinished or damaged: {0}")]
     Damaged(String),
     /// The file does not have the SHA-256 digest that the caller required.
@@ -106,7 +118,8 @@ pub enum OpenErrorKind {
     /// The dynamic loader refused the library, most often for a missing dependency or symbol.
     #[error("it could not be linked: {0}")]
     Link(String),
-    /// The library was not built for objsys. It can still be adopted.
+    /// The library was not built for objsys. It can still be opened as an
+    /// [`AdoptedLibrary`](crate::AdoptedLibrary).
     #[error("it is not an objsys plugin: it has no manifest")]
     NoManifest,
     /// The manifest could not be read.
@@ -115,9 +128,9 @@ pub enum OpenErrorKind {
     /// The plugin was built for a version of the ABI that this host does not have.
     #[error("it needs ABI version {found}, and this host supports version {supported}")]
     UnsupportedAbi {
-        /// The plugin's version.
+        /// The ABI version that the plugin needs.
         found: u32,
-        /// The host's version.
+        /// The ABI version that the host has.
         supported: u32,
     },
     /// The library loaded, but could not be attached to the host.

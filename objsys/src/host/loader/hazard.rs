@@ -1,30 +1,40 @@
-//! What a library's file tells about how it will unload.
+//! What a library's file shows about whether the library can be unloaded.
 
 use std::fmt;
 
 use serde::Serialize;
 
-/// Something in a library's file that bears on unloading it.
+/// A property of a library's file that affects unloading the library.
+///
+/// ```
+#[doc = include_str!("../source/example.rs.in")]
+/// for hazard in objsys::Inspection::of(&v1_path)?.hazards() {
+///     println!("warning: {hazard}");
+/// }
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case", tag = "kind", content = "detail")]
 #[non_exhaustive]
 pub enum Hazard {
-    /// It is marked `NODELETE`, so it stays mapped for good.
+    /// The library is marked `NODELETE`, so it stays mapped until the process ends.
     NoDelete,
-    /// It defines this many `STB_GNU_UNIQUE` symbols: C++ inline and template statics. Each version
-    /// gets its own copy of them, which other libraries do not share.
+    /// The library defines this many `STB_GNU_UNIQUE` symbols, which are the statics of C++ inline
+    /// functions and templates. Each version gets its own copy of those statics, and does not share
+    /// them with other libraries.
     UniqueSymbols(usize),
-    /// It imports this function, which runs its code on threads that cannot be tracked. It stays
-    /// mapped for good, unless it declares that it joins its own threads.
+    /// The library imports this function, which runs the library's code on threads that objsys
+    /// cannot track. The library stays mapped until the process ends, unless it declares that it
+    /// [joins its own threads](crate::OpenOptions::joins_own_threads).
     UntrackedThreads(String),
-    /// It imports this function, which registers a callback that cannot be withdrawn. It stays
-    /// mapped for good.
+    /// The library imports this function, which registers a callback that cannot be withdrawn. The
+    /// library stays mapped until the process ends.
     UntrackedCallbacks(String),
-    /// It can install signal handlers, and stays mapped for good if it leaves one installed or
-    /// another library replaces one.
+    /// The library can install signal handlers. If it leaves a handler installed, or if another
+    /// library replaces one of its handlers, it stays mapped until the process ends.
     SignalHandlers,
-    /// It has initial-exec thread-locals. These come from a small reserve that swaps use up, after
-    /// which it fails to open.
+    /// The library has initial-exec thread-locals. The system takes those from a small reserve,
+    /// which repeated swaps use up. After that, the library fails to open.
     StaticThreadLocals,
 }
 

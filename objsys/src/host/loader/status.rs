@@ -7,15 +7,27 @@ use objsys_loader::State;
 use serde::Serialize;
 
 /// Something that keeps a retired version alive, or its code mapped.
+///
+/// ```
+#[doc = include_str!("../registry/example.rs.in")]
+/// # let clock = registry.load::<dyn Clock>("clock", fixed(1))?;
+/// use objsys::{Error, Handle, Holder};
+///
+/// // A pinned handle counts as a short call in flight.
+/// let pinned = Handle::pin(&clock);
+/// let error = registry.unload("clock")?.wait(std::time::Duration::ZERO).unwrap_err();
+/// assert!(matches!(error, Error::StillHeld { holders, .. } if holders == [Holder::Calls]));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case", tag = "kind", content = "detail")]
 #[non_exhaustive]
 pub enum Holder {
-    /// Short calls may still be in flight: a grace period has yet to end.
+    /// Short calls may still be in flight, because a grace period has not ended yet.
     Calls,
     /// This many blocking or async calls are in flight.
     BlockingCalls(usize),
-    /// The object's destructor has yet to return.
+    /// The object's destructor has not returned yet.
     Destructor,
     /// This many objects or wakers that the plugin handed out are alive.
     Objects(usize),
@@ -23,12 +35,12 @@ pub enum Holder {
     Holds(usize),
     /// This many threads that the plugin started are running.
     Threads(usize),
-    /// This many threads have thread-locals that only they may destroy.
+    /// This many threads have thread-locals of the plugin that must be destroyed on those threads.
     ThreadLocals(usize),
-    /// The library stays mapped for good, for this reason.
+    /// The library stays mapped until the process ends, for this reason.
     Loader(String),
-    /// A library that the plugin links, with this file name, has this many threads running. They
-    /// could run the plugin's code.
+    /// The plugin links a library with this file name, and that library has this many threads
+    /// running. Those threads could run the plugin's code.
     LinkedThreads(String, usize),
 }
 
@@ -46,7 +58,7 @@ impl Holder {
         }
     }
 
-    /// Whether waiting is pointless.
+    /// Whether this holder will never go away, so that waiting for it is pointless.
     pub(crate) fn is_permanent(&self) -> bool {
         matches!(self, Self::Loader(_))
     }
@@ -74,14 +86,15 @@ impl fmt::Display for Holder {
 /// Where a library is in its life.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Mapping {
-    /// It has users.
+    /// The library has users.
     InUse,
-    /// It has none, but is still mapped. The list is empty while retirement is merely in progress.
+    /// The library has no users, but is still mapped. The list is empty if nothing is in the way
+    /// and its retirement is still in progress.
     Retired(Vec<Holder>),
     Unmapped,
 }
 
-/// Observes a library without using it.
+/// Reports a library's state, without counting as one of its users.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct LibraryStatus(pub(super) objsys_loader::LibraryStatus);
 
@@ -100,7 +113,8 @@ impl LibraryStatus {
         }
     }
 
-    /// Whether it has retired as far as any library can on this system.
+    /// Whether the library's retirement is over: it is unmapped, or it stays mapped only because
+    /// this system never unmaps code.
     pub(crate) fn is_finished(&self) -> bool {
         match self.0.state() {
             State::Retired(holders) => matches!(
@@ -112,7 +126,8 @@ impl LibraryStatus {
         }
     }
 
-    /// Calls `hook` once the library is unmapped: on a worker, or here and now if it already is.
+    /// Calls `hook` on a worker thread once the library is unmapped. If it is unmapped already,
+    /// this thread calls `hook` at once.
     pub(crate) fn on_unmapped(&self, hook: Box<dyn FnOnce() + Send>) {
         self.0.on_unmapped(hook);
     }

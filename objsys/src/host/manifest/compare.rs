@@ -1,4 +1,5 @@
-//! Whether one build can stand in for another.
+//! Decides whether one build can replace another: which class to take, whether its interface
+//! matches, and whether it can restore the state.
 
 use std::fmt::{self, Display, Formatter};
 
@@ -7,6 +8,22 @@ use super::{Interface, Interfaces, Method, State};
 use crate::host::error::list;
 
 /// How an implementation's interface differs from the one that its callers expect.
+///
+/// ```
+#[doc = include_str!("../registry/example.rs.in")]
+/// # let clock = registry.load::<dyn Clock>("clock", fixed(1))?;
+/// mod newer {
+///     #[objsys::interface]
+///     pub trait Clock {
+///         fn now(&self) -> u128; // The loaded object returns a `u64`.
+///     }
+/// }
+///
+/// let error = registry.get::<dyn newer::Clock>("clock").unwrap_err();
+/// let objsys::Error::Interface { mismatch, .. } = error else { panic!() };
+/// assert_eq!(mismatch.method(), Some("now"));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Mismatch {
     method: Option<String>,
@@ -18,7 +35,7 @@ impl Mismatch {
         Self { method: method.map(str::to_owned), message }
     }
 
-    /// For a class that is alone in its plugin, and has an interface of another name.
+    /// Rewords the message for a plugin whose only class has an interface of another name.
     pub(crate) fn add_that_no_class_has_it(&mut self) {
         self.message.insert_str(0, "no class has the interface: ");
     }
@@ -42,17 +59,19 @@ impl Display for Mismatch {
 
 impl std::error::Error for Mismatch {}
 
-/// Why no one class can be taken for an interface.
+/// Why [`choose_class`] could not choose exactly one class.
 pub enum NoChoice {
     None(Mismatch),
-    /// The names of those that would do.
+    /// The names of the classes that have the interface.
     Several(Vec<String>),
 }
 
-/// The class to take for an interface: the one that has it, or of several, the one named `current`.
-/// Classes whose interface only extends it come second.
+/// Chooses the class that has `interface`. If several do, it chooses the one named `current`.
+/// Classes whose interface only extends `interface` are considered only if no class has `interface`
+/// itself.
 ///
-/// A class that is alone is always taken, so that [`compare`] says how it differs.
+/// If there is only one class, it is always chosen, so that [`compare`] can say how its interface
+/// differs.
 pub fn choose_class<'a, C>(
     classes: &'a [C],
     interface: &str,
@@ -70,7 +89,7 @@ pub fn choose_class<'a, C>(
         [] if classes.len() == 1 => Ok(&classes[0]),
         [] => {
             let has = |class| format!("`{}` has `{}`", describe(class).0, root(&class).name);
-            let found = list(&Vec::from_iter(classes.iter().map(has)));
+            let found = list(classes.iter().map(has));
             let message = format!("no class has the interface `{interface}`: {found}");
             Err(NoChoice::None(Mismatch::new(None, message)))
         }
@@ -82,9 +101,9 @@ pub fn choose_class<'a, C>(
     }
 }
 
-/// Two interfaces match if they differ only in the order of their methods, the names of their
-/// parameters, and methods with a default body that one of them lacks. What is found may also
-/// extend what is expected.
+/// Checks that two interfaces match. They may differ in the order of their methods and in the names
+/// of their parameters, and either may lack a method that has a default body. The interface that
+/// was `found` may also extend the one that is `expected`.
 pub fn compare(expected: &Interfaces, found: &Interfaces) -> Result<(), Mismatch> {
     let ours = expected.root();
     let is_ancestor =
@@ -136,7 +155,8 @@ fn compare_methods(expected: &Interface, found: &Interface) -> Result<(), Mismat
     }
 }
 
-/// The difference that two signatures do not show: one inside a struct or an enum.
+/// Describes a difference inside a struct or an enum. A printed signature does not show such a
+/// difference, since it gives only the type's name.
 fn hidden_difference<'a>(
     expected: impl IntoIterator<Item = &'a Type>,
     found: impl IntoIterator<Item = &'a Type>,
@@ -155,18 +175,20 @@ fn hidden_difference<'a>(
 /// What a swap does about state, unless it is told to discard it.
 #[derive(Debug, PartialEq)]
 pub enum StatePlan {
-    /// The old version has none.
+    /// The old version has no state.
     Nothing,
-    /// Carry it, in the format with this number.
+    /// Carry the state, in the format with this version number.
     Carry(u32),
-    /// The new version cannot take it, for this reason.
+    /// The new version cannot restore the state, for this reason.
     Refuse(String),
 }
 
-/// Each side is a class's state, if it has one, and its interface.
+/// Decides what a swap from one class to another does about state. Each argument is a class's
+/// state, if it has one, and its interfaces.
 ///
-/// A state is named after its class's interface by default. Two such states count as one, even if an
-/// adaptor or a supertrait lets the two interfaces have different names.
+/// By default, a state is named after its class's interface. An adaptor or a supertrait lets the
+/// two classes have interfaces with different names. So if both states have their default names,
+/// they count as the same state.
 pub fn plan_state(
     (old, old_interfaces): (Option<&State>, &Interfaces),
     (new, new_interfaces): (Option<&State>, &Interfaces),

@@ -6,6 +6,7 @@ use std::fmt::{self, Display, Formatter};
 use serde::{Deserialize, Serialize, Serializer};
 use serde_json::Value;
 
+use crate::host::error::list;
 use crate::plugin::abi::shape::forms::{self, Form};
 
 pub type Fields = Vec<(String, Type)>;
@@ -14,14 +15,15 @@ pub type Fields = Vec<(String, Type)>;
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(from = "Value")]
 pub enum Type {
-    /// A form, with as many parts as it takes.
+    /// A built-in form of type, such as `Option`, with its type arguments.
     Of(&'static Form, Vec<Type>),
     /// A type that has a name of its own, and crosses as another.
     As(String, Box<Type>),
     Array(Box<Type>, u64),
     Struct(String, Fields),
     Enum(String, Vec<(String, Fields)>),
-    /// An enclosing struct or enum, and how many others lie between.
+    /// A reference to an enclosing struct or enum: its name, and how many other structs and enums
+    /// lie between it and this reference.
     Recursive(String, u64),
     Added(Added),
     Native(Native),
@@ -32,7 +34,8 @@ pub enum Type {
         sync: bool,
         signature: Box<Signature>,
     },
-    /// A type from a later release, which a method that this host never calls may use.
+    /// A type from a later release of objsys. It is no error, since it may be in a method that this
+    /// host never calls.
     Unknown(Value),
 }
 
@@ -77,7 +80,7 @@ impl Signature {
             Some(name) => format!("{name}: {ty}"),
             None => ty.to_string(),
         });
-        write!(f, "({})", join(params))?;
+        write!(f, "({})", list(params))?;
         if self.returns.is(&forms::UNIT) {
             return Ok(());
         }
@@ -85,7 +88,8 @@ impl Signature {
     }
 }
 
-/// By hand, since serde's way with untagged variants keeps a copy of the input for each level.
+/// This is written by hand, because serde's untagged enums keep a copy of the input for each level
+/// of nesting.
 impl From<Value> for Type {
     fn from(json: Value) -> Self {
         Self::read(&json)
@@ -165,7 +169,7 @@ impl Type {
     }
 }
 
-/// The JSON that it was read from.
+/// Writes the same JSON that the type was read from.
 impl Serialize for Type {
     fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
         fn tagged<S: Serializer>(
@@ -204,13 +208,14 @@ impl Serialize for Type {
     }
 }
 
-/// Rust syntax. The alternate form, `{:#}`, spells out a struct's or an enum's own members.
+/// Prints the type in Rust's syntax. The alternate form, `{:#}`, also lists the members of a struct
+/// or an enum.
 impl Display for Type {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let braces = |fields: &Fields| match fields.as_slice() {
             [] => String::new(),
             _ => {
-                format!(" {{ {} }}", join(fields.iter().map(|(name, ty)| format!("{name}: {ty}"))))
+                format!(" {{ {} }}", list(fields.iter().map(|(name, ty)| format!("{name}: {ty}"))))
             }
         };
         match self {
@@ -219,7 +224,7 @@ impl Display for Type {
             }
             Self::Enum(name, variants) if f.alternate() => {
                 let variants = variants.iter().map(|(name, fields)| name.clone() + &braces(fields));
-                write!(f, "enum {name} {{ {} }}", join(variants))
+                write!(f, "enum {name} {{ {} }}", list(variants))
             }
             Self::Struct(name, _) | Self::Enum(name, _) | Self::Recursive(name, _) => {
                 f.write_str(name)
@@ -227,7 +232,7 @@ impl Display for Type {
             Self::Of(_, parts) if self.is(&forms::TUPLE) && parts.len() == 1 => {
                 write!(f, "({},)", parts[0])
             }
-            Self::Of(form, parts) => f.write_str(&form.rust.replace("{}", &join(parts))),
+            Self::Of(form, parts) => f.write_str(&form.rust.replace("{}", &list(parts))),
             Self::As(name, other) => write_name(f, name, other),
             Self::Array(item, len) => write!(f, "[{item}; {len}]"),
             Self::Added(Added(members)) => write!(f, "..{}", braces(members)),
@@ -250,7 +255,7 @@ impl Display for Type {
     }
 }
 
-/// Writes the name of a [`Type::As`], with a part of `other` for each `{}`.
+/// Writes the name of a [`Type::As`], and replaces each `{}` in it with one of `other`'s parts.
 fn write_name(f: &mut Formatter<'_>, name: &str, other: &Type) -> fmt::Result {
     let mut parts = other.parts();
     if parts.len() < name.matches("{}").count() {
@@ -267,7 +272,7 @@ fn write_name(f: &mut Formatter<'_>, name: &str, other: &Type) -> fmt::Result {
     f.write_str(rest)
 }
 
-/// The items of an array. Anything else has none.
+/// The items of a JSON array. For any other value, the result is empty.
 fn items(json: &Value) -> &[Value] {
     json.as_array().map_or(&[], Vec::as_slice)
 }
@@ -279,8 +284,4 @@ fn named<T>(json: &Value, read: impl Fn(&Value) -> Option<T>) -> Option<Vec<(Str
         _ => None,
     };
     json.as_array()?.iter().map(pair).collect()
-}
-
-fn join(items: impl IntoIterator<Item = impl Display>) -> String {
-    items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
 }

@@ -18,10 +18,11 @@ use crate::plugin::boundary::failure::Failure;
 use crate::plugin::boundary::interface::{InterfaceInfo, MethodInfo};
 use crate::plugin::boundary::shared::Reference;
 
-/// All that a call needs from a slot, copied into the handle.
+/// Everything that a call on the direct path needs from a slot, copied into the handle.
 ///
 /// A handle has no direct path if its object has no name, belongs to another image, or was loaded
-/// with another declaration of the interface. Its calls then always find null here.
+/// with another declaration of the interface. `version` then points to an atomic that is always
+/// null.
 pub struct Direct {
     domain: Option<Domain>,
     /// Whether there is a domain, and it is on the tuned path.
@@ -60,10 +61,12 @@ impl Direct {
         self.domain.as_ref().map(Domain::enter)
     }
 
-    /// Valid for as long as a guard from [`enter`](Self::enter) that is already held.
+    /// The current version, if the direct path is open. The caller must already have a guard from
+    /// [`enter`](Self::enter), and the result is valid for as long as that guard.
     #[inline(always)]
     fn current(&self) -> Option<NonNull<Version>> {
-        // SAFETY: promised to `new`. Acquire pairs with the Release in `Slot::edit`.
+        // SAFETY: the caller of `new` promised that the slot outlives `self`. Acquire pairs with
+        // the Release in `Slot::edit`.
         NonNull::new(unsafe { self.version.as_ref() }.load(Acquire))
     }
 
@@ -71,15 +74,16 @@ impl Direct {
     ///
     /// # Safety
     ///
-    /// `method` is of the interface given to `new`. If `PINNED`, a guard from
-    /// [`enter`](Self::enter) is held.
+    /// `method` belongs to the interface that was given to `new`. If `PINNED` is true, the caller
+    /// has a guard from [`enter`](Self::enter).
     #[inline(always)]
     pub unsafe fn short<R, const PINNED: bool>(
         &self,
         method: &MethodInfo,
         call: impl FnOnce(&Object, Option<Function>) -> Result<R, Failure>,
     ) -> Option<Result<R, Failure>> {
-        // Each path gets its own copy of the call, so that one test chooses all that it does.
+        // The tuned and the portable path each get their own copy of the call, so that a single
+        // test decides how the call both enters and leaves its generation.
         // SAFETY: the caller's promises, and `new` set `tuned` from the domain.
         unsafe {
             if PINNED {
@@ -99,7 +103,7 @@ impl Direct {
 
     /// # Safety
     ///
-    /// As for [`short`](Self::short), with a guard either given or held.
+    /// As for [`short`](Self::short). Either `guard` is a guard, or the caller has one.
     #[inline(always)]
     unsafe fn call_under<R>(
         &self,
@@ -111,10 +115,12 @@ impl Direct {
         let result = unsafe {
             let version = self.current()?.as_ref();
             let call = || call(&version.object, version.function(method));
-            // A result with no destructor has no object in it.
+            // A result with no destructor contains no object to count, so its call need not be
+            // recorded.
             if needs_drop::<R>() { run_inside_short(version, call) } else { call() }
         };
-        // Each outcome leaves by itself, so that a success is not tested a second time.
+        // Each arm drops the guard itself, so that the compiled code does not test for success a
+        // second time.
         match result {
             Ok(value) => {
                 drop(guard);
@@ -132,9 +138,11 @@ impl Direct {
     #[inline(always)]
     pub fn hold(&self) -> Option<DirectHold> {
         let _guard = self.enter()?;
-        // SAFETY: under the guard, the route that published the version still counts it.
+        // SAFETY: while the guard exists, the route that published the version still has a
+        // reference to it.
         unsafe {
-            // A swap can leave the path open for short calls while its gate sees the long ones.
+            // A swap may route blocking and async calls through its gate while it leaves the direct
+            // path open for short calls. So this checks for a gate too.
             let ungated = |it: &NonNull<Version>| it.as_ref().gate.load(Relaxed) == 0;
             Some(DirectHold(Hold::new(self.current().filter(ungated)?)))
         }
@@ -172,7 +180,7 @@ unsafe extern "C" fn open(
     let (reference, expected) =
         unsafe { (ManuallyDrop::new(Reference::from_raw(handle)), &*expected) };
     let found = slot_of(&reference).and_then(|slot| {
-        // A caller that lacks the last few methods can use the table too.
+        // A caller whose interface only lacks the last few methods can use the same table.
         let keys = slot.interface.methods.get(..expected.methods)?.iter().map(|it| it.key);
         (Expected::new(keys) == *expected).then_some(())?;
         // A version begins with a `Target`.

@@ -1,8 +1,9 @@
 //! Running an object's interposers around a call.
 //!
 //! A short call takes no lock and allocates nothing here. Its notes are on the stack, and a guard
-//! keeps its interposers alive. That guard is of a domain that serves only this purpose, since an
-//! interposer may sleep, or swap the very object, and no version's retirement must wait for it.
+//! keeps its interposers alive. That guard belongs to a separate domain, which is used only for
+//! interposers. An interposer may sleep, or may swap the object that it is attached to, and a guard
+//! of the registry's own domain would then delay the retirement of versions.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, OnceLock, Weak};
@@ -18,12 +19,14 @@ use crate::host::workers;
 use crate::plugin::abi::Fault;
 use crate::plugin::boundary::failure::{Failure, catch};
 
-/// The kind of the fault that the method met, or 0; or else why the method did not run.
+/// `Ok` has 0 if the method succeeded, or else the kind of its fault. `Err` says why the method did
+/// not run.
 ///
-/// The kind is as wide as a failure, so that either is returned in registers.
+/// The kind is a `usize` so that it is as wide as a `Failure`, which lets the whole result be
+/// returned in registers.
 pub type Status = Result<usize, Failure>;
 
-/// Outermost first.
+/// A list of interposers, outermost first.
 type List = Arc<[Arc<dyn Attached>]>;
 
 /// The interposers of one object. Most objects never have any.
@@ -34,8 +37,8 @@ pub struct Stack(OnceLock<Box<Cell<List>>>);
 #[derive(Default)]
 pub struct Interposers {
     domain: OnceLock<Domain>,
-    /// All that are alive, by address. The slots cannot tell which those are: the call behind a
-    /// stall is often in an object that has been unloaded.
+    /// Every interposer that is alive, by its address. Searching the slots would miss some, since
+    /// the call that causes a stall is often in an object that has been unloaded.
     attached: Mutex<HashMap<usize, Weak<dyn Attached>>>,
 }
 
@@ -101,12 +104,12 @@ impl Stack {
         cell.replace([interposer].into_iter().chain(self.list().iter().cloned()).collect());
     }
 
-    /// Returns whether any was `chosen`.
+    /// Detaches the interposers for which `chosen` is true, and returns whether there were any.
     pub fn detach(&self, _: &Control<'_>, chosen: impl Fn(&Arc<dyn Attached>) -> bool) -> bool {
         let Some(cell) = self.0.get() else {
             return false;
         };
-        // With the guard, no interposer is dropped here, under the registry's lock.
+        // The guard keeps any interposer from being dropped here, under the registry's lock.
         let guard = cell.domain().enter();
         let list = cell.read(&guard);
         let found = list.iter().any(&chosen);
@@ -120,7 +123,8 @@ impl Stack {
 impl Interposers {
     fn domain(&self, path: Path) -> &Domain {
         self.domain.get_or_init(|| {
-            // Its grace periods are in no hurry, and a call that stalls one stalls the registry's too.
+            // Nothing waits for this domain's grace periods. It need not report stalls either,
+            // since a call that stalls it usually stalls the registry's domain too.
             let builder = Domain::builder().yielding(false).stall_after(Duration::from_secs(3600));
             builder.portable(path == Path::Portable).backlog(usize::MAX).build()
         })
@@ -134,7 +138,7 @@ impl Interposers {
         all.insert(Arc::as_ptr(interposer).addr(), Arc::downgrade(interposer));
     }
 
-    /// The calls that they see in flight, oldest first.
+    /// The calls in flight that the interposers report, oldest first.
     pub fn active_calls(&self) -> Vec<ActiveCall> {
         let live: Vec<_> = lock(&self.attached).values().filter_map(Weak::upgrade).collect();
         let mut calls: Vec<_> = live.iter().flat_map(|it| it.calls()).collect();
@@ -207,7 +211,8 @@ impl<T: Interposer> Attached for T {
     }
 }
 
-/// Entering it enters those further out first, so that every `before` precedes every `enter`.
+/// An interposer's note on a short or a blocking call. Entering it first enters the notes further
+/// out, so that every `before` runs before any `enter`.
 struct StackNote<'a, 'out, T: Interposer> {
     interposer: &'a T,
     note: T::Note,

@@ -1,14 +1,15 @@
 //! What keeps a version alive: references from slots and swaps, and holds from long calls.
 //!
-//! Both begin in one word, so that exactly one thread sees the last of them go. Once two holds
-//! overlap, that word would pass back and forth between CPUs. So later holds are counted in a
-//! table that all versions share, in the row of the caller's CPU. A version needs no memory of its
-//! own for that, and a hold whose entry is taken by another version falls back on the word.
+//! At first, both kinds are counted in one word, so that exactly one thread sees the last count go.
+//! If many CPUs took holds in that word, its cache line would move back and forth between them. So
+//! once two holds have overlapped, later holds are counted in a table that all versions share, in
+//! the row of the caller's CPU. A version needs no memory of its own for that. If another version
+//! is using the entry, the hold is counted in the word instead.
 //!
-//! A new hold needs a reference to exist. So when the word falls to zero, the counts in the table
-//! can only fall too. They are then moved into the word, as Linux's `percpu_ref` does.
+//! A hold can be added only while a reference exists. So once the word falls to zero, the counts in
+//! the table can only fall. They are then moved into the word, as Linux's `percpu_ref` does.
 //!
-//! `tests/tests/swaps/lifetime` checks this very file with loom.
+//! `tests/tests/swaps/lifetime` compiles this same file, and checks it with loom.
 
 use std::ops::Deref;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
@@ -35,7 +36,8 @@ pub struct HoldTable {
     keys_made: AtomicU64,
 }
 
-/// A way to the table, which a call that does not need the table does not take.
+/// A pointer to the table that is dereferenced lazily, so that a call which does not need the table
+/// never touches it.
 pub trait Table: Deref<Target = HoldTable> {}
 
 impl<T: Deref<Target = HoldTable>> Table for T {}
@@ -43,7 +45,7 @@ impl<T: Deref<Target = HoldTable>> Table for T {}
 /// One version's counts.
 pub struct Lifetime {
     word: AtomicU64,
-    /// What marks the version's entries in the table, or 0 while it uses none.
+    /// The key that marks the version's entries in the table, or 0 while it uses none.
     key: AtomicU32,
 }
 
@@ -71,7 +73,8 @@ impl HoldTable {
             count if count < COUNT && old - count == owned => old + 1,
             _ => return None,
         };
-        // Whoever drops the reference that the caller relies on is ordered after this.
+        // `Relaxed` is enough. The caller relies on some reference, and dropping that reference is
+        // ordered after this.
         entry.compare_exchange(old, new, Relaxed, Relaxed).ok().map(|_| entry)
     }
 }
@@ -82,17 +85,17 @@ fn count_in(entry: u64, key: u32) -> u64 {
 }
 
 impl Lifetime {
-    /// Begins with one reference.
+    /// The counts of a new version, which has one reference.
     pub fn new() -> Self {
         Self { word: AtomicU64::new(REFERENCE), key: AtomicU32::new(0) }
     }
 
-    /// The caller has a reference already.
+    /// Adds a reference. The caller must have one already.
     pub fn add_reference(&self) {
         self.add(REFERENCE);
     }
 
-    /// Some reference must last until this has returned.
+    /// Adds a hold. Some reference must exist until this has returned.
     #[inline(always)]
     pub fn add_hold<'t>(&self, table: &'t impl Table, cpu: impl FnOnce() -> usize) -> Counter<'t> {
         let key = self.key.load(Relaxed);
@@ -103,7 +106,8 @@ impl Lifetime {
         Counter(entry)
     }
 
-    /// Returns whether that was the last count. The caller then sees all that the others did.
+    /// Drops a reference, and returns whether it was the last count. If so, the caller sees
+    /// everything that the owners of the other counts did.
     #[must_use]
     pub fn drop_reference(&self, table: &impl Table) -> bool {
         self.subtract(REFERENCE, table)
@@ -148,7 +152,8 @@ impl Lifetime {
         self.word.fetch_sub(unit, Release) == unit && self.word_is_empty(table)
     }
 
-    /// No key is used twice. After the last, versions count in their words only.
+    /// Gives the version a key for the table. No key is used twice. If the keys run out, later
+    /// versions count all their holds in their words.
     #[cold]
     fn take_key(&self, table: &impl Table) {
         if let Ok(key) = u32::try_from(table.keys_made.fetch_add(1, Relaxed) + 1) {
@@ -156,7 +161,7 @@ impl Lifetime {
         }
     }
 
-    /// Returns whether the table has no hold either.
+    /// Called when the word has fallen to zero. Returns whether the table has no hold either.
     #[cold]
     fn word_is_empty(&self, table: &impl Table) -> bool {
         // Pairs with the Release of every earlier subtraction.
@@ -165,7 +170,8 @@ impl Lifetime {
         if key == 0 {
             return true;
         }
-        // This reference keeps the holds that are moved first from emptying the word again.
+        // This temporary reference keeps the word from falling to zero again while the holds are
+        // being moved.
         self.add_reference();
         table.column(key).for_each(|entry| self.move_holds(entry, key));
         self.key.store(0, Relaxed);

@@ -1,8 +1,8 @@
 //! Objects in a host: a handle points to a slot, and the slot to the current version.
 //!
-//! A call takes one of two paths. The [`direct`] one is a guard, a load and a jump. When the slot
-//! has a swap's [`gate`] or an [`interposer`], or no version at all, that load finds null, and the
-//! call goes by way of a [`routed`] call.
+//! A call takes one of two paths. On the [`direct`] path, it takes a guard, loads a pointer to the
+//! version, and calls the method. That pointer is null while the slot has a swap's [`gate`] or an
+//! [`interposer`], or has no version at all. The call then takes the [`routed`] path.
 
 mod adaptor;
 mod blueprint;
@@ -29,7 +29,7 @@ pub use blueprint::{Blueprint, Code, Functions};
 pub use direct::{DIRECT_PATHS, Direct, DirectHold};
 pub use gate::{Arrival, Gate, Quiet, State as GateState, WaitList, Wakers};
 pub use handed_out::HandedOutObject;
-pub use inside::is_inside;
+pub use inside::{is_inside, thread_number};
 pub use interposer::{Call, CallOutcome, Interposer, Refusal};
 pub use ops::{new_slot, reference_to, slot_of};
 pub use policy::{Bounds, Stage};
@@ -40,7 +40,8 @@ pub use slot::{Routing, Slot};
 pub use state::{CarryError, carry};
 pub use version::{Candidate, VersionRef};
 
-/// What the gate and a version's counts are built from. A model checker supplies its own.
+/// The primitives that the gate and a version's counts use. The loom tests supply their own module
+/// in its place.
 mod sync {
     pub use std::sync::atomic::{AtomicU32, AtomicU64, fence};
     pub use std::sync::{Condvar, Mutex, MutexGuard};

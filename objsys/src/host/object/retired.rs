@@ -1,4 +1,4 @@
-//! What is retired but not gone, and why.
+//! Lists the versions and libraries that are retired but still exist, and what keeps each one.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -13,22 +13,24 @@ use crate::host::loader::{Holder, LibraryStatus, Mapping};
 use crate::host::wait::lock;
 use crate::plugin::cpu;
 
-/// Chooses the row of [`HOLDS`].
+/// Reads the current CPU, which chooses the row of [`HOLDS`].
 pub(super) static CPU: LazyLock<cpu::Reader> = LazyLock::new(cpu::Reader::new);
-/// Where every version's holds are counted, once they overlap.
+/// The table in which a version's holds are counted, once two of them have overlapped.
 pub(super) static HOLDS: LazyLock<HoldTable> =
     LazyLock::new(|| HoldTable::new(cpu::possible() as usize));
 
-/// What can be counted of a version, even after it is destroyed.
+/// A version's counts. They are separate from the version, so that they can still be read after it
+/// is destroyed.
 pub struct Counts {
     pub(super) lifetime: Lifetime,
     pub(super) handed_out: HandedOut,
 }
 
 impl Counts {
-    /// For a version with one reference.
+    /// The counts of a new version, which has one reference.
     pub(super) fn new() -> Self {
-        // No call is to wait for this, least of all in a forked child.
+        // These are initialized now so that no call has to wait for that. In a forked child, such a
+        // wait might never end.
         LazyLock::force(&CPU);
         LazyLock::force(&HOLDS);
         Self { lifetime: Lifetime::new(), handed_out: HandedOut::default() }
@@ -55,6 +57,18 @@ impl Counts {
 }
 
 /// A version that is retired but not destroyed, or a library that is retired but still mapped.
+///
+/// ```
+#[doc = include_str!("../registry/example.rs.in")]
+/// # let clock = registry.load::<dyn Clock>("clock", fixed(1))?;
+/// // A pinned handle counts as a short call in flight, so the old version has to stay.
+/// let pinned = objsys::Handle::pin(&clock);
+/// registry.swap("clock", fixed(2))?;
+/// let retired = &registry.status().retired[0];
+/// assert_eq!(retired.version, Some(("clock".into(), 1)));
+/// assert_eq!(retired.holders, [objsys::Holder::Calls]);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Retired {
@@ -62,7 +76,8 @@ pub struct Retired {
     pub version: Option<(String, u64)>,
     /// The file that the code came from.
     pub path: Option<PathBuf>,
-    /// What it is waiting for. Empty while a library is merely being closed.
+    /// What keeps the version alive or the library mapped. The list is empty for a library that is
+    /// being closed, with nothing in the way.
     pub holders: Vec<Holder>,
 }
 
@@ -92,7 +107,7 @@ impl RetiredSet {
         lock(&self.versions).remove(&key);
     }
 
-    /// Returns whether it is new.
+    /// Returns whether the library was not in the set before.
     pub(super) fn add_library(&self, library: &LibraryStatus) -> bool {
         let mut libraries = lock(&self.libraries);
         let is_new = !libraries.contains(library);
@@ -106,7 +121,7 @@ impl RetiredSet {
         lock(&self.libraries).retain(|other| other != library);
     }
 
-    /// What holds the retired versions of one object.
+    /// What keeps the retired versions of one object alive.
     pub(super) fn holders(&self, record: usize) -> Vec<Holder> {
         let versions = lock(&self.versions);
         let own = versions.range((record, 0)..=(record, usize::MAX));

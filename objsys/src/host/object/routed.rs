@@ -1,5 +1,5 @@
-//! A call that does not take the direct path: past the interposers, through the gate, into the
-//! current version, and round again if it asks to be restarted.
+//! A call that does not take the direct path. It runs the interposers, passes the gate, and enters
+//! the current version. If the method asks to be restarted, the call goes back to the gate.
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::atomic::Ordering::Relaxed;
@@ -19,7 +19,8 @@ use crate::plugin::boundary::failure::Failure;
 pub type Body<'a> = &'a mut dyn FnMut(&Object) -> u32;
 
 impl Slot {
-    /// Makes a short or a blocking call. `Ok` means that the caller should go by what `body` last met.
+    /// Makes a short or a blocking call. `Ok` means that the method ran, and that the call's result
+    /// is that of the last run of `body`.
     #[inline]
     pub fn call(
         &self,
@@ -55,7 +56,7 @@ impl<'a> AsyncCall<'a> {
         Self { routed: RoutedCall::new(slot, call), notes: None, outcome: CallOutcome::Cancelled }
     }
 
-    /// Like [`Slot::call`], but it fails as pending rather than wait.
+    /// Like [`Slot::call`], but instead of waiting it returns a `PENDING` failure.
     pub fn poll(&mut self, waker: &Waker, body: Body<'_>) -> Result<(), Failure> {
         let (routed, is_first) = (&mut self.routed, self.notes.is_none());
         let notes = self.notes.get_or_insert_default();
@@ -86,11 +87,11 @@ struct RoutedCall<'a> {
     waiter: Option<Waiter>,
     /// The version that a blocking or async call is in.
     stay: Option<Stay>,
-    /// Whether it has come out of a version to be restarted, and has not got in again.
+    /// Whether the call has left a version in order to restart, and has not entered one again yet.
     restarted: bool,
 }
 
-/// What came of trying to get into the current version.
+/// The result of entering the current version.
 enum Entry {
     /// The call has run under a guard, with this status.
     Ran(u32),
@@ -122,7 +123,8 @@ impl<'a> RoutedCall<'a> {
         Ok(Self::new(slot, *call).run(None, body)? as usize)
     }
 
-    /// Takes the call as far as it goes. With a `waker`, it fails as pending rather than wait.
+    /// Runs the call until it ends. With a `waker`, it returns a `PENDING` failure instead of
+    /// waiting.
     fn run(&mut self, waker: Option<&Waker>, body: Body<'_>) -> Result<u32, Failure> {
         let mut backoff = None;
         loop {
@@ -151,7 +153,8 @@ impl<'a> RoutedCall<'a> {
             if !self.restarted {
                 return Ok(status);
             }
-            // A method that restarts for no reason must not take a whole thread with it.
+            // This yields before the restart, so that a method that restarts endlessly does not use
+            // up a whole thread.
             match waker {
                 Some(waker) => {
                     waker.wake_by_ref();
@@ -183,8 +186,10 @@ impl<'a> RoutedCall<'a> {
             let behind_gate =
                 |it: &Version| gate.is_some_and(|gate| it.gate.load(Relaxed) == gate_id(gate));
             let nested = gate.is_some() && is_inside(behind_gate);
-            // Short calls flow during a drain, which would never end if they brought holds in. This
-            // thread has a guard until its outer call ends, so another delays nothing.
+            // A blocking call that is nested in a short call runs under a guard, and takes no hold.
+            // Short calls are admitted during a drain, and the drain would never end if they kept
+            // adding holds. The guard delays nothing more, since this thread has one anyway until
+            // its outer call ends.
             let under_guard = short || (nested && waker.is_none() && is_inside_short(behind_gate));
             if under_guard
                 && self.waiter.is_none()
@@ -192,7 +197,8 @@ impl<'a> RoutedCall<'a> {
             {
                 return Ok(run_short(version));
             }
-            // In a forked child, the swap that set a gate is gone, and the old version is whole.
+            // A forked child ignores the gate. The swap that set it does not run in the child, and
+            // the old version is intact.
             let Some(gate) = gate.filter(|_| !self.is_forked()) else {
                 self.stop_waiting();
                 return Ok(if short {

@@ -19,12 +19,13 @@ use crate::plugin::boundary::interface::InterfaceInfo;
 #[repr(C)]
 pub struct Slot {
     handle: abi::Handle,
-    /// The route's version if short calls can go straight to it, else null. The route keeps it alive:
-    /// this changes first, and a replaced route is dropped only a grace period later.
+    /// The route's version if short calls can go straight to it, or else null. The route keeps that
+    /// version alive: this pointer changes before the route does, and a replaced route is dropped
+    /// only a grace period later.
     pub(super) direct: AtomicPtr<Version>,
     route: Cell<Route>,
     pub interposers: Stack,
-    /// What every version is bound to.
+    /// The interface that the object was loaded with. Every version is bound to it.
     pub interface: &'static InterfaceInfo,
     pub record: Arc<ObjectRecord>,
 }
@@ -32,7 +33,7 @@ pub struct Slot {
 /// Where calls go.
 #[derive(Clone, Default)]
 pub struct Route {
-    /// `None` once unloaded, for good.
+    /// It becomes `None` when the object is unloaded, and stays so.
     pub version: Option<VersionRef>,
     pub gate: Option<Arc<Gate>>,
     routing: Routing,
@@ -55,8 +56,8 @@ impl Route {
     }
 }
 
-/// What a gate is known by in [`Version::gate`]. If a reused address lets a call through by
-/// mistake, the swap fails to seal, and tries again.
+/// A gate's id, for [`Version::gate`]. It is the gate's address, which a later gate may reuse. If
+/// that makes the gate admit a call by mistake, the swap fails to seal the gate, and tries again.
 pub(super) fn gate_id(gate: &Gate) -> u64 {
     ptr::from_ref(gate).addr() as u64
 }
@@ -130,14 +131,14 @@ impl Slot {
         })
     }
 
-    /// Returns the version to retire.
+    /// Unloads the object, and returns the version to retire.
     pub fn unload(&self, control: &Control<'_>) -> Option<VersionRef> {
         let version = self.edit(control, |route| std::mem::take(route).version);
         self.interposers.detach(control, |_| true);
         version
     }
 
-    /// Returns whether the object is still loaded.
+    /// Attaches an interposer if the object is still loaded, and returns whether it is.
     pub fn attach(&self, control: &Control<'_>, interposer: &Arc<impl Interposer>) -> bool {
         self.edit(control, |route| {
             if route.version.is_some() {
@@ -147,7 +148,7 @@ impl Slot {
         })
     }
 
-    /// Returns whether `interposer` was attached.
+    /// Detaches an interposer, and returns whether it was attached.
     pub fn detach(&self, control: &Control<'_>, interposer: &Arc<impl Interposer>) -> bool {
         let is_it = |it: &Arc<_>| ptr::addr_eq(Arc::as_ptr(it), Arc::as_ptr(interposer));
         self.edit(control, |_| self.interposers.detach(control, is_it))

@@ -13,15 +13,9 @@ use crate::plugin::boundary::call::receive;
 use crate::plugin::boundary::codec::{self, Unread};
 use crate::plugin::boundary::failure::{Failure, accept};
 
-/// The size of the largest state that [`find_unread`] is given unasked. It about doubles the pause.
+/// The largest state that [`find_unread`] checks by default, in bytes. The check about doubles the
+/// pause.
 const MAX_COMPARED: usize = 1 << 20;
-
-/// What there is to say of a state that has arrived.
-#[derive(Default)]
-pub struct Carried {
-    /// The paths of the saved fields that the new version did not read.
-    pub unread_fields: Vec<String>,
-}
 
 /// The step at which a state was not carried.
 pub enum CarryError {
@@ -29,7 +23,9 @@ pub enum CarryError {
     Restore(Failure),
 }
 
-/// The part of a configuration that `code`'s constructor can read. Reports it if that reads none.
+/// Returns the form of the configuration that `code`'s constructor can read. `both_forms` has the
+/// configuration in the exact encoding and in plain MessagePack. If the class takes no
+/// configuration, this warns and records an event.
 pub(super) fn config_for<'a>(
     code: &Code,
     record: &ObjectRecord,
@@ -56,15 +52,16 @@ pub(super) fn config_for<'a>(
     }
 }
 
-/// Saves `old`, whose state has the version `format`, and restores `new` from it.
+/// Saves `old`, whose state has the version `format`, and restores `new` from that state. Returns
+/// the paths of the saved fields that `new` did not read.
 ///
-/// With `thorough`, it looks for unread fields even where that lengthens the pause a great deal.
+/// With `thorough`, it looks for unread fields even if that makes the pause much longer.
 pub fn carry(
     old: &Version,
     new: &mut Candidate,
     format: u32,
     thorough: bool,
-) -> Result<Carried, CarryError> {
+) -> Result<Vec<String>, CarryError> {
     let unread_fields = match (old.code.functions.codec.save, new.code.functions.codec.restore) {
         (Some(save), Some(restore)) => carry_exact(old, save, new, restore, format)?,
         (None, Some(restore)) => {
@@ -85,7 +82,7 @@ pub fn carry(
             is_affordable.then(|| find_unread(new, format, &message)).flatten().unwrap_or_default()
         }
     };
-    Ok(Carried { unread_fields })
+    Ok(unread_fields)
 }
 
 /// Restores `new` while `old` is still lending its state, so that the host makes no copy.
@@ -136,10 +133,10 @@ fn restore_plain(new: &mut Candidate, format: u32, message: &[u8]) -> Result<(),
     unsafe { accept(restore(new.unshared_instance(), format, Slice::new(message))) }.map(drop)
 }
 
-/// The fields of `message` that a class in C, or of the first release, did not read.
+/// The fields of `message` that were not read by a class in C, or by one built with objsys 0.1.0.
 ///
-/// Such a class cannot tell. So if it saves the same version of the state, it is asked to, and the
-/// two messages are compared.
+/// Such a class cannot report its unread fields. So if it saves the same version of the state, the
+/// host has it save once, and compares the result with `message`.
 fn find_unread(new: &Candidate, format: u32, message: &[u8]) -> Option<Vec<String>> {
     if new.code.state.as_ref()?.version != format || !codec::has_fields(message) {
         return None;
@@ -151,7 +148,8 @@ fn no_transfer() -> Failure {
     Failure::failed("its manifest has a state, but its class has no functions for one")
 }
 
-/// Adds the cure if `save` unwrapped a poisoned lock. A panic from a plugin has only its text.
+/// Adds advice to the error if `save` panicked on a poisoned lock. Only the text of a plugin's
+/// panic reaches the host, so this searches the text.
 fn save_error(failure: Failure) -> CarryError {
     let (kind, mut message) = (failure.kind(), failure.into_message());
     if message.contains("PoisonError") {

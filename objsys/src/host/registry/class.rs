@@ -18,8 +18,8 @@ use crate::plugin::handle::Handle;
 /// Creates objects of one class, and updates them all at once. See
 /// [`Registry::class`](crate::Registry::class).
 ///
-/// It keeps its current plugin mapped, as a [`Plugin`](crate::Plugin) value does. Dropping it
-/// leaves its objects loaded.
+/// A `Class` keeps its current plugin mapped, as a [`Plugin`](crate::Plugin) value does. Dropping a
+/// `Class` does not unload its objects.
 ///
 /// ```
 #[doc = include_str!("example.rs.in")]
@@ -41,7 +41,7 @@ struct State {
     /// The objects created before the last update began, and those created since.
     earlier: Vec<Weak<Slot>>,
     recent: Vec<Weak<Slot>>,
-    /// The number of objects at which the unloaded ones are next swept out.
+    /// When the two lists have this many objects, the unloaded objects are removed from them.
     sweep_at: usize,
 }
 
@@ -56,7 +56,7 @@ impl State {
         self.recent.push(Arc::downgrade(slot));
     }
 
-    /// Returns all the objects so far.
+    /// Marks every object as created before this update, and returns them all.
     fn begin_update(&mut self) -> &[Weak<Slot>] {
         self.earlier.extend(mem::take(&mut self.recent));
         &self.earlier
@@ -79,8 +79,23 @@ impl<I: Interface + ?Sized> Class<I> {
         Self { core, state: Mutex::new(state), interface: PhantomData }
     }
 
-    /// Creates an object. `config` goes to [`Construct`](crate::Construct), for this version and
-    /// for all later ones; pass `&()` for none.
+    /// Creates an object of the class's current version. `config` goes to the
+    /// [constructor](crate::Construct) of this version and of later ones. Pass `&()` for no
+    /// configuration.
+    ///
+    /// # Errors
+    ///
+    /// The name is [in use](Error::Duplicate), the [constructor](Error::Construct) fails, or the
+    /// registry [has been dropped](Error::Unloaded).
+    ///
+    /// # Examples
+    ///
+    /// ```
+    #[doc = include_str!("example.rs.in")]
+    /// let clocks = registry.class::<dyn Clock>(fixed(1))?;
+    /// assert_eq!(clocks.create("london", &())?.now()?, 1);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn create(
         &self,
         name: &str,
@@ -93,7 +108,8 @@ impl<I: Interface + ?Sized> Class<I> {
             let blueprint = lock(&self.state).blueprint.clone();
             let new_object = self.core.construct(name, I::INFO, &blueprint, &config)?;
             let mut state = lock(&self.state);
-            // An update that got in between would miss this object, so it is made again.
+            // If the class was updated meanwhile, that update has missed this object. The loop then
+            // constructs the object again, from the new version.
             if Arc::ptr_eq(&state.blueprint, &blueprint) {
                 let slot = self.core.insert(new_object)?;
                 state.add(&slot);
@@ -102,13 +118,31 @@ impl<I: Interface + ?Sized> Class<I> {
         }
     }
 
-    /// Swaps every object of the class, all together or not at all, with one grace period for all.
+    /// Swaps every object of the class to `source`. Either all the objects are swapped or none is,
+    /// and they share one grace period.
     ///
-    /// All are paused while all their state is carried. For a large class, use
-    /// [`SwapOptions::lazy`].
+    /// Calls to all the objects are paused until the state of all of them has been carried. For a
+    /// large class, use [`SwapOptions::lazy`], which pauses one object at a time.
     ///
-    /// Objects that are created meanwhile follow in a second swap, before this returns. If only
-    /// that one fails, the error is [`Error::PartlyUpdated`], and another update brings them along.
+    /// Objects that are created during the update are swapped in a second step, before this method
+    /// returns.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`Registry::swap_with`](crate::Registry::swap_with). If only the second step fails,
+    /// or if a lazy update swaps only some objects, the error is [`Error::PartlyUpdated`]. Another
+    /// update can then swap the objects that were left behind.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    #[doc = include_str!("example.rs.in")]
+    /// let clocks = registry.class::<dyn Clock>(fixed(1))?;
+    /// let london = clocks.create("london", &())?;
+    /// clocks.update(fixed(2), &SwapOptions::new())?;
+    /// assert_eq!(london.now()?, 2);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn update(
         &self,
         source: impl Into<Source>,
@@ -131,7 +165,8 @@ impl<I: Interface + ?Sized> Class<I> {
         };
         let result = swap(first, deadline);
         let is_partial = |error: &Error| matches!(error, Error::PartlyUpdated { .. });
-        // New objects get the new build only if it has gone in, and has shown no fault.
+        // Later objects are created from the new build only if some object was swapped to it, and
+        // no error suggests that the build is faulty.
         if result.as_ref().is_err_and(|error| !is_partial(error) || error.is_fault()) {
             return result;
         }

@@ -1,4 +1,4 @@
-//! The registry's state, shared with its classes and, weakly, with its objects.
+//! The state of a registry. The registry's classes share it, and its objects refer to parts of it.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -25,7 +25,7 @@ pub struct Core {
     closed: AtomicBool,
 }
 
-/// An object that is constructed, and has yet to get its name.
+/// An object that has been constructed, but is not in the registry yet.
 pub struct NewObject {
     record: Arc<ObjectRecord>,
     version: Candidate,
@@ -41,7 +41,8 @@ impl Core {
                     status::report_stall(&runtime, stall);
                 }
             };
-            // Retiring must never wait, and what it defers is bounded by what was loaded.
+            // The backlog has no limit, since retiring a version must never wait. It cannot grow
+            // beyond what was loaded.
             Runtime::new(domain.on_stall(report).backlog(usize::MAX).build())
         });
         let directory = directory::share(&names);
@@ -49,7 +50,7 @@ impl Core {
         Self { runtime, names, swaps, directory, closed: AtomicBool::new(false) }
     }
 
-    /// Finds an object in order to change it.
+    /// Finds an object, after checking that this process may change the registry.
     pub fn find(&self, name: &str) -> Result<Arc<Slot>, Error> {
         self.runtime.check_usable()?;
         self.names.find(name)
@@ -62,7 +63,8 @@ impl Core {
         blueprint: &Blueprint,
         config: &[u8],
     ) -> Result<NewObject, Error> {
-        // A constructor may have effects, so it is not run for a name that is sure to be refused.
+        // A constructor may have side effects, so it is not run if the name is already in use.
+        // `insert` checks the name again, under the lock.
         if self.names.contains(name) {
             return Err(Error::Duplicate { object: name.to_owned() });
         }
@@ -103,7 +105,7 @@ impl Core {
         Ok(slot.record.clone())
     }
 
-    /// Unloads every object, and admits no more.
+    /// Unloads every object, and refuses new ones from then on.
     pub fn close(&self) {
         if self.runtime.forked() {
             return;
@@ -119,10 +121,7 @@ impl Core {
     }
 }
 
-/// `()` and `None` stand for no configuration.
+/// Encodes an object's configuration. `()` and `None` both mean that there is no configuration.
 pub fn encode_config(object: &str, config: &(impl Serialize + ?Sized)) -> Result<Vec<u8>, Error> {
-    codec::encode_config(config).map_err(|cause| Error::Construct {
-        object: object.to_owned(),
-        message: format!("cannot encode the configuration: {cause}"),
-    })
+    codec::encode_config(config).map_err(|cause| Error::unencodable_config(object, &cause))
 }

@@ -30,13 +30,19 @@ use crate::plugin::boundary::interface::{Implements, Interface, InterfaceInfo};
 use crate::plugin::boundary::shared::Reference;
 use crate::plugin::handle::Handle;
 
-/// A set of named objects, with a domain of generations of its own.
+/// A set of named objects, which can be called, swapped and unloaded.
 ///
-/// Share it between threads by reference or in an `Arc`. Dropping it unloads all its objects.
+/// Each registry has its own domain of generations, so a slow call in one registry delays no swap
+/// or unload in another.
 ///
-/// Wherever a method takes a [`Source`], you can give it a [`Plugin`](crate::Plugin), or a
-/// [`HostClass`] as the examples here do. Each method that returns an [`Error`] fails with
-/// [`Error::Forked`] in a forked child, and with [`Error::InsidePlugin`] in a plugin.
+/// Share a registry between threads by reference or in an `Arc`. Dropping it unloads all its
+/// objects.
+///
+/// Wherever a method takes a [`Source`], you can give it a [`Plugin`](crate::Plugin). The examples
+/// here give it a [`HostClass`] instead, from the closure `fixed` below.
+///
+/// Every method that returns an [`Error`] fails with [`Error::Forked`] in a forked child, and with
+/// [`Error::InsidePlugin`] in a plugin.
 ///
 /// ```
 /// use objsys::{HostClass, Registry};
@@ -65,16 +71,23 @@ pub struct Registry(Arc<Core>);
 
 impl Registry {
     /// An empty registry with the default settings.
+    ///
+    /// ```
+    /// let registry = objsys::Registry::new();
+    /// assert!(registry.status().objects.is_empty());
+    /// ```
     pub fn new() -> Self {
         Self::builder().build()
     }
 
-    /// Starts from the default settings.
+    /// A builder for a registry with other settings than the defaults. See [`RegistryBuilder`] for
+    /// an example.
     pub fn builder() -> RegistryBuilder {
         RegistryBuilder::default()
     }
 
-    /// Checks `source` against the interface `I`, and makes an object of it.
+    /// Constructs an object from `source`, gives it a name, and returns a handle to it. The class
+    /// is first checked against the interface `I`.
     ///
     /// # Errors
     ///
@@ -97,8 +110,9 @@ impl Registry {
         self.load_with(name, source, &())
     }
 
-    /// [`load`](Self::load), with a configuration for the [constructor](crate::Construct) of this
-    /// version and of all later ones.
+    /// Like [`load`](Self::load), with a configuration for the object's
+    /// [constructor](crate::Construct). Later versions get the same configuration, unless a swap
+    /// [gives another](SwapOptions::config).
     ///
     /// # Errors
     ///
@@ -131,7 +145,8 @@ impl Registry {
             .map(Handle::from_reference)
     }
 
-    /// [`load_with`](Self::load_with), for an interface and a configuration that have no type.
+    /// Like [`load_with`](Self::load_with), with the interface as a description and the
+    /// configuration already encoded.
     pub(crate) fn load_erased(
         &self,
         name: &str,
@@ -146,8 +161,8 @@ impl Registry {
         self.0.insert(new_object).map(reference_to)
     }
 
-    /// Makes an object of one of the host's values. To carry its state across a swap,
-    /// [`load`](Self::load) a [`HostClass`] instead.
+    /// Makes an object from a value that the host already has. A swap cannot carry the state of
+    /// such an object. If you need that, [`load`](Self::load) a [`HostClass`] instead.
     ///
     /// # Errors
     ///
@@ -171,7 +186,8 @@ impl Registry {
         self.load(name, HostClass::try_new::<I>(once))
     }
 
-    /// A class from which many objects can be created, and then updated in one call.
+    /// Returns a [`Class`], from which you can create many objects, and later update them all in
+    /// one call.
     ///
     /// # Errors
     ///
@@ -197,7 +213,8 @@ impl Registry {
         Ok(Class::new(self.0.clone(), blueprint))
     }
 
-    /// Looks an object up. Keep the handle: a look-up costs many calls.
+    /// Looks an object up by its name. Keep the handle, since a look-up costs as much as many
+    /// calls.
     ///
     /// # Errors
     ///
@@ -218,20 +235,24 @@ impl Registry {
 
     /// Replaces an object's version while it is being called.
     ///
-    /// On `Ok`, every later call reaches the new version, and no call failed, ran twice or lost its
-    /// effect. On `Err`, the old version goes on serving, with all its state. Swaps of one object
-    /// take turns.
+    /// On `Ok`, every later call reaches the new version. The swap makes no call fail or run twice.
+    /// On `Err`, the old version keeps serving, with all its state. Swaps of the same object run
+    /// one at a time, in the order in which they were started.
     ///
-    /// State is carried if both versions have [`Transfer`](crate::Transfer), which pauses callers
-    /// briefly. If only the old one has it, the swap is refused. Otherwise it waits for no call and
-    /// pauses no caller.
+    /// If both versions have [`Transfer`](crate::Transfer), the swap carries the state across, and
+    /// pauses callers briefly to do so. If only the old version has `Transfer`, the swap is
+    /// refused. If the old version does not have it, the swap waits for no call and pauses no
+    /// caller, and calls in flight finish in the old version.
     ///
     /// # Errors
     ///
-    /// Those of [`get`](Self::get) and [`load`](Self::load). With state, also: the new version
-    /// [cannot take it](Error::StateWouldBeLost), [`save`](Error::Save) or [`restore`](Error::Restore)
-    /// fails, the calls inside [do not end in time](Error::TimedOut), or this thread is
-    /// [inside one of them](Error::InsideCall).
+    /// Those of [`get`](Self::get) and [`load`](Self::load). A swap of an object with state also
+    /// fails if:
+    ///
+    /// - the new version [cannot restore that state](Error::StateWouldBeLost);
+    /// - [`save`](Error::Save) or [`restore`](Error::Restore) fails;
+    /// - the calls in flight [do not end in time](Error::TimedOut);
+    /// - this thread is [inside one of those calls](Error::InsideCall).
     ///
     /// # Examples
     ///
@@ -246,7 +267,7 @@ impl Registry {
         self.swap_with(name, source, &SwapOptions::new())
     }
 
-    /// [`swap`](Self::swap), with options.
+    /// Like [`swap`](Self::swap), with options.
     ///
     /// # Errors
     ///
@@ -274,10 +295,11 @@ impl Registry {
         self.swap_group([(name, source)], options)
     }
 
-    /// Swaps several objects, all together or not at all.
+    /// Swaps several objects together. Either all of them are swapped or none is, unless the swap
+    /// is [lazy](SwapOptions::lazy).
     ///
-    /// Those with state are saved at one moment, with no call inside any of them. Those without
-    /// are published one after another, and before those with.
+    /// The objects that have state are all saved at one moment, with no call inside any of them.
+    /// The objects that have no state are published first, one after another.
     ///
     /// # Errors
     ///
@@ -300,9 +322,11 @@ impl Registry {
         self.job(group, options)?.run()
     }
 
-    /// Queues a swap and returns at once. This is the way to swap from inside a call.
+    /// Starts a swap in the background, and returns at once. Use this to swap an object from inside
+    /// a call.
     ///
-    /// Any number of started swaps share a few threads.
+    /// All the swaps that are started this way share a few threads. The [`PendingSwap`] gives the
+    /// result, with the errors of [`swap_with`](Self::swap_with).
     ///
     /// ```
     #[doc = include_str!("example.rs.in")]
@@ -321,7 +345,16 @@ impl Registry {
         self.start_swap_group([(name, source)], options)
     }
 
-    /// Queues a [`swap_group`](Self::swap_group) and returns at once.
+    /// Starts a [`swap_group`](Self::swap_group) in the background, and returns at once.
+    ///
+    /// ```
+    #[doc = include_str!("example.rs.in")]
+    /// # for name in ["london", "tokyo"] { registry.load::<dyn Clock>(name, fixed(1))?; }
+    /// let group = [("london", fixed(2)), ("tokyo", fixed(11))];
+    /// let swap = registry.start_swap_group(group, &SwapOptions::new());
+    /// assert_eq!(swap.wait()?.objects, 2);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn start_swap_group(
         &self,
         group: impl IntoIterator<Item = (impl AsRef<str>, impl Into<Source>)>,
@@ -330,8 +363,9 @@ impl Registry {
         PendingSwap::start(self.job(group, options))
     }
 
-    /// Removes an object, and returns at once. Later calls fail with
-    /// [`Unloaded`](crate::CallError::Unloaded), and calls in flight finish.
+    /// Removes an object, and returns at once. Calls in flight finish, and later calls fail with
+    /// [`Unloaded`](crate::CallError::Unloaded). Use the result to wait until the object is
+    /// destroyed and its code is unmapped.
     ///
     /// # Errors
     ///
@@ -350,7 +384,8 @@ impl Registry {
         self.0.unload(name).map(Retirement)
     }
 
-    /// Shows `interposer` every later call to an object, outside those attached before it.
+    /// Attaches an interposer to an object, so that the interposer sees every later call. It runs
+    /// outside the interposers that were attached before it.
     ///
     /// # Errors
     ///
@@ -373,14 +408,32 @@ impl Registry {
         if attached { Ok(()) } else { Err(Error::Unloaded { object: name.to_owned() }) }
     }
 
-    /// Takes `interposer` off an object, and returns whether it was on it. It still sees the end
-    /// of the calls that it saw begin.
+    /// Detaches an interposer from an object, and returns whether it was attached. The interposer
+    /// still sees the end of each call whose beginning it saw.
+    ///
+    /// # Errors
+    ///
+    /// No object [has the name](Error::NotFound).
+    ///
+    /// # Examples
+    ///
+    /// ```
+    #[doc = include_str!("example.rs.in")]
+    /// # let clock = registry.load::<dyn Clock>("clock", fixed(1))?;
+    /// let spans = std::sync::Arc::new(objsys::interpose::Spans::new());
+    /// registry.attach("clock", &spans)?;
+    /// assert!(registry.detach("clock", &spans)?);
+    /// assert!(!registry.detach("clock", &spans)?);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn detach(&self, name: &str, interposer: &Arc<impl Interposer>) -> Result<bool, Error> {
         Ok(self.0.find(name)?.detach(&self.0.runtime.control(), interposer))
     }
 
-    /// The objects, swaps, retirements and recent events. It waits for no call, so it also works
-    /// during a stall. In a forked child it is empty.
+    /// A snapshot of the registry's objects, swaps, retired versions and recent events.
+    ///
+    /// It waits for no call, so it also works during a stall. In a forked child the snapshot is
+    /// empty.
     ///
     /// ```
     #[doc = include_str!("example.rs.in")]
@@ -394,7 +447,8 @@ impl Registry {
         status::take(&self.0.runtime, &self.0.names, &self.0.swaps.queue)
     }
 
-    /// Receives every later event. A receiver that falls 1,024 events behind misses the next ones.
+    /// Returns a channel that receives every later event. The channel has room for 1,024 events,
+    /// and misses new events while it is full.
     ///
     /// ```
     #[doc = include_str!("example.rs.in")]
@@ -410,6 +464,10 @@ impl Registry {
     }
 
     /// Whether calls take the tuned path or the portable one.
+    ///
+    /// ```
+    /// println!("calls take the {} path", objsys::Registry::new().path());
+    /// ```
     pub fn path(&self) -> generations::Path {
         self.0.runtime.domain.path()
     }

@@ -1,4 +1,4 @@
-//! A registry at one moment.
+//! A snapshot of a registry, and how it prints.
 
 use std::collections::BTreeMap;
 use std::fmt::{self, Display, Formatter};
@@ -13,19 +13,30 @@ use crate::host::object::{Retired, Runtime, Slot};
 use crate::host::store::{ObjectStores, StoreStatus};
 use crate::host::swap::{Queue, SwapStatus};
 
-/// All that [`Registry::status`](crate::Registry::status) knows. It prints as tables.
+/// A snapshot of a registry, from [`Registry::status`](crate::Registry::status). It prints as
+/// tables, and can be serialized.
+///
+/// ```
+#[doc = include_str!("example.rs.in")]
+/// # let clock = registry.load::<dyn Clock>("clock", fixed(1))?;
+/// let status = registry.status();
+/// assert_eq!((status.objects.len(), status.swaps.len()), (1, 0));
+/// println!("{status}");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Status {
-    /// The loaded objects, by name.
+    /// The loaded objects, in the order of their names.
     pub objects: Vec<ObjectStatus>,
     /// The swaps that are queued or under way, oldest first.
     pub swaps: Vec<SwapStatus>,
-    /// What is retired but not gone, and why.
+    /// The versions and libraries that are retired but still exist, and what keeps each one.
     pub retired: Vec<Retired>,
-    /// What unmapped libraries took and never gave back, for each of the last 64 files that did.
+    /// The resources that unmapped libraries leaked, for each of the last 64 files that leaked any.
     pub left_behind: Vec<LeftBehind>,
-    /// The calls that tracking interposers see in flight, oldest first.
+    /// The calls in flight, oldest first. It has only calls to objects with a
+    /// [`Tracker`](crate::interpose::Tracker) or a similar interposer.
     pub calls: Vec<ActiveCall>,
     /// The grace period that is stalled now, if one is.
     pub stall: Option<Stall>,
@@ -33,7 +44,16 @@ pub struct Status {
     pub events: Vec<Event>,
 }
 
-/// A loaded object.
+/// The status of one loaded object.
+///
+/// ```
+#[doc = include_str!("example.rs.in")]
+/// # let clock = registry.load::<dyn Clock>("clock", fixed(1))?;
+/// registry.swap("clock", fixed(2))?;
+/// let object = &registry.status().objects[0];
+/// assert_eq!((&*object.name, &*object.interface, object.version), ("clock", "Clock", 2));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct ObjectStatus {
@@ -49,7 +69,7 @@ pub struct ObjectStatus {
     pub holds: usize,
     /// The types of its interposers, outermost first.
     pub interposers: Vec<String>,
-    /// Its stores, by name.
+    /// Its stores, in the order of their names.
     pub stores: Vec<StoreStatus>,
     /// The values of its counters.
     pub counters: BTreeMap<String, u64>,
@@ -72,7 +92,8 @@ pub fn take(runtime: &Runtime, names: &Names, queue: &Queue) -> Status {
     }
 }
 
-/// The domain has warned of the stall; this adds what only the registry knows.
+/// Logs and records a stall. The domain has already logged its own warning, so this adds the calls
+/// in flight, which only the registry knows.
 pub fn report_stall(runtime: &Runtime, stall: &generations::Stall) {
     let stall = explain(stall, &runtime.interposers.active_calls());
     for ActiveCall { thread, object, method, age, .. } in &stall.calls {
@@ -116,7 +137,7 @@ impl Display for Status {
                 it.interface.clone(),
                 version,
                 holds,
-                list(&Vec::from_iter(it.interposers.iter().map(|it| short_name(it)))),
+                list(it.interposers.iter().map(|it| short_name(it))),
                 it.origin.to_string(),
             ]
         })?;
@@ -148,7 +169,7 @@ fn write_stores(f: &mut Formatter<'_>, objects: &[ObjectStatus]) -> fmt::Result 
     let stores = objects.iter().flat_map(|object| object.stores.iter().map(move |it| (object, it)));
     let header = ["STORE", "OBJECT", "ENTRIES", "BYTES", "VERSIONS"];
     table(f, header, &Vec::from_iter(stores), |(object, it)| {
-        let versions = list(&Vec::from_iter(it.versions.keys()));
+        let versions = list(it.versions.keys());
         [
             it.name.clone(),
             object.name.clone(),

@@ -22,7 +22,8 @@ use crate::plugin::class::lifecycle::Lifecycle;
 use crate::plugin::class::locked;
 use crate::plugin::class::transfer::{self, Transfer};
 
-/// A class in the host's own code. It loads and swaps just as a plugin's does.
+/// A class that is implemented in the host's own code. It is loaded and swapped in the same way as
+/// a plugin's class.
 ///
 /// ```
 /// use objsys::{HostClass, Registry};
@@ -53,7 +54,7 @@ pub struct HostClass<T> {
     is_locked: bool,
     functions: Functions,
     state: Option<State>,
-    /// An adopted library that the instances call into.
+    /// The adopted library that the instances call, if there is one.
     pub(super) library: Option<Library>,
     instance: PhantomData<fn(T) -> T>,
 }
@@ -62,6 +63,13 @@ impl<T: 'static> HostClass<T> {
     /// A class of the interface `I`, whose instances `make` returns.
     ///
     /// A swap that has to try again makes a fresh instance, so `make` may run more than once.
+    ///
+    /// ```
+    #[doc = include_str!("../registry/example.rs.in")]
+    /// let class = HostClass::new::<dyn Clock>(|| Fixed(7));
+    /// assert_eq!(registry.load::<dyn Clock>("clock", class)?.now()?, 7);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn new<I>(make: impl Fn() -> T + Send + Sync + 'static) -> Self
     where
         I: Interface + ?Sized,
@@ -70,7 +78,16 @@ impl<T: 'static> HostClass<T> {
         Self::try_new::<I>(move || Ok(make()))
     }
 
-    /// [`new`](Self::new), with a constructor that may fail.
+    /// Like [`new`](Self::new), with a constructor that may fail. Its error fails the load or the
+    /// swap.
+    ///
+    /// ```
+    #[doc = include_str!("../registry/example.rs.in")]
+    /// let class = HostClass::try_new::<dyn Clock>(|| Ok(Fixed("noon".parse()?)));
+    /// let error = registry.load::<dyn Clock>("clock", class).unwrap_err();
+    /// assert!(matches!(error, objsys::Error::Construct { .. }));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn try_new<I>(make: impl Fn() -> Result<T, Box<dyn Error>> + Send + Sync + 'static) -> Self
     where
         I: Interface + ?Sized,
@@ -79,7 +96,8 @@ impl<T: 'static> HostClass<T> {
         Self::with_create::<I>(config::IGNORED, move |_| construct::create(&make))
     }
 
-    /// A class whose instances come from [`Construct`], as with `+ Construct` in `export!`.
+    /// A class whose instances come from [`Construct`], as with `+ Construct` in `export!`. See
+    /// [`Registry::load_with`](crate::Registry::load_with) for an example.
     pub fn constructed<I>() -> Self
     where
         I: Interface + ?Sized,
@@ -91,6 +109,28 @@ impl<T: 'static> HostClass<T> {
     }
 
     /// Carries state across swaps, as `+ Transfer` does in `export!`.
+    ///
+    /// ```
+    #[doc = include_str!("../registry/example.rs.in")]
+    /// impl objsys::Transfer for Fixed {
+    ///     type State = u64;
+    ///
+    ///     fn save(&self) -> u64 {
+    ///         self.0
+    ///     }
+    ///
+    ///     fn restore(&mut self, time: u64) -> Result<(), objsys::TransferError> {
+    ///         self.0 = time;
+    ///         Ok(())
+    ///     }
+    /// }
+    ///
+    /// let class = |time| HostClass::new::<dyn Clock>(move || Fixed(time)).with_transfer();
+    /// let clock = registry.load::<dyn Clock>("clock", class(7))?;
+    /// registry.swap("clock", class(0))?;
+    /// assert_eq!(clock.now()?, 7);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn with_transfer(mut self) -> Self
     where
         T: Transfer,
@@ -111,6 +151,18 @@ impl<T: 'static> HostClass<T> {
     }
 
     /// Sends notices to the instances, as `+ Lifecycle` does in `export!`.
+    ///
+    /// ```
+    #[doc = include_str!("../registry/example.rs.in")]
+    /// impl objsys::Lifecycle for Fixed {
+    ///     fn notify(&self, notice: objsys::Notice) {
+    ///         println!("{notice:?}");
+    ///     }
+    /// }
+    ///
+    /// registry.load::<dyn Clock>("clock", HostClass::new::<dyn Clock>(|| Fixed(7)).with_lifecycle())?;
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn with_lifecycle(mut self) -> Self
     where
         T: Lifecycle,
@@ -122,7 +174,8 @@ impl<T: 'static> HostClass<T> {
         self
     }
 
-    /// `create` must return boxed `T`s. `config` says what it makes of a configuration.
+    /// `create` must return boxed `T`s. `config` says which form of configuration `create` reads,
+    /// if any.
     fn with_create<I>(
         config: usize,
         create: impl Fn(&Creation) -> Outcome + Send + Sync + 'static,
@@ -157,7 +210,8 @@ impl<T: 'static> HostClass<T> {
         if self.library.is_some() {
             return make();
         }
-        // Objects that are registered one at a time still share their class's code.
+        // The code is cached, so that many objects that are registered one at a time share one
+        // copy.
         type Key = (TypeId, TypeId, bool, bool, usize);
         static SHARED: LazyLock<DashMap<Key, Arc<Code>>> = LazyLock::new(DashMap::new);
         let Functions { transfer, notify, codec, .. } = self.functions;

@@ -1,4 +1,4 @@
-//! Conditions on a file that is about to be opened.
+//! The options for opening a plugin or an adopted library.
 
 use std::path::{Path, PathBuf};
 
@@ -6,6 +6,16 @@ use crate::host::loader::{LoadOptions, OpenError, Snapshot};
 
 /// Options for [`Plugin::open_with`](crate::Plugin::open_with) and
 /// [`AdoptedLibrary::open_with`](crate::AdoptedLibrary::open_with).
+///
+/// ```
+#[doc = include_str!("example.rs.in")]
+/// use objsys::{OpenErrorKind, OpenOptions};
+///
+/// let options = OpenOptions::new().sha256([0; 32]);
+/// // SAFETY: the file is our own plugin.
+/// let error = unsafe { Plugin::open_with(&v1_path, &options) }.unwrap_err();
+/// assert!(matches!(error.kind(), OpenErrorKind::WrongDigest { .. }));
+/// ```
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct OpenOptions {
@@ -14,46 +24,54 @@ pub struct OpenOptions {
 }
 
 impl OpenOptions {
-    /// No conditions.
+    /// The defaults, with every option off.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// Refuses a file with any other SHA-256, before any of its code runs.
+    /// Refuses the file, before any of its code runs, unless it has this SHA-256 digest.
     pub fn sha256(mut self, expected: [u8; 32]) -> Self {
         self.sha256 = Some(expected);
         self
     }
 
-    /// Says that the library's thread-locals must be destroyed on their own threads. It then stays
-    /// mapped until those threads end. A plugin can say so itself, in `export!`.
+    /// Declares that the library's thread-locals must be destroyed on their own threads. The
+    /// library then stays mapped until those threads end. A plugin can declare this itself, in
+    /// `export!`.
     pub fn thread_bound_locals(mut self, bound: bool) -> Self {
         self.load.thread_bound_locals = bound;
         self
     }
 
-    /// Vouches that the library ends every thread and callback that objsys cannot track, such as
-    /// a C++ `std::thread` or a job that it gave to a library that it links, before it is unloaded.
-    /// Without this, such a library stays mapped. A plugin can say so itself, in `export!`.
+    /// Promises that, before it is unloaded, the library ends every thread and callback that objsys
+    /// cannot track. Examples are a C++ `std::thread`, and a job that runs on the threads of
+    /// another library.
+    ///
+    /// Without this promise, a library that could have such threads stays mapped. A plugin can make
+    /// the promise itself, in `export!`.
     pub fn joins_own_threads(mut self, joins: bool) -> Self {
         self.load.joins_own_threads = joins;
         self
     }
 
     /// Once the library is unmapped, frees the heap blocks, descriptors and mappings that its own
-    /// code took and did not give back. This vouches that it gives none of those to other code to
-    /// keep or to free. A plugin can say so itself, in `export!`.
+    /// code acquired and did not release.
+    ///
+    /// With this option you promise that the library never gives any of those to other code to keep
+    /// or to free. A plugin can make the promise itself, in `export!`.
     pub fn free_leftovers(mut self, free: bool) -> Self {
         self.load.free_leftovers = free;
         self
     }
 
-    /// Loads from a private copy that is a real file under `folder`, so that `perf` and a debugger
-    /// on a core dump can name the plugin's functions.
+    /// Makes the library's private copy a real file under `folder`. Then `perf`, or a debugger that
+    /// reads a core dump, can find the names of the library's functions.
     ///
-    /// The copy is removed when the library is unmapped. One that outlasts its process, as in a
-    /// crash, is removed by a later load into that folder, once it is a week old. Without this
-    /// option, the environment variable `OBJSYS_COPIES` can name a folder, and copies are then kept.
+    /// The copy is removed when the library is unmapped. If the process ends first, as in a crash,
+    /// a later load into the same folder removes the copy once it is a week old.
+    ///
+    /// Without this option, the environment variable `OBJSYS_COPIES` can name the folder. Copies in
+    /// that folder are kept after the library is unmapped.
     ///
     /// ```
     /// let options = objsys::OpenOptions::new().copy_into("/var/tmp/my-host").keep_copy(true);

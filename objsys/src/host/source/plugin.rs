@@ -1,4 +1,4 @@
-//! A plugin: its manifest is checked, then it is loaded and asked for its classes.
+//! Opening a plugin: checking its manifest, loading the library, and reading its table of classes.
 
 use std::borrow::Cow;
 use std::ffi::c_void;
@@ -22,7 +22,17 @@ use crate::plugin::linked::LinkedPlugin;
 
 /// A loaded plugin, from which objects can be made.
 ///
-/// Clones share one library. It is unmapped once they, and every version made from it, are gone.
+/// Clones share one library. The library is unmapped once all the clones, and all the versions that
+/// were made from it, are gone.
+///
+/// ```
+#[doc = include_str!("example.rs.in")]
+/// // SAFETY: the file is our own plugin.
+/// let plugin = unsafe { Plugin::open(&v1_path)? };
+/// assert_eq!(plugin.name(), "tally-v1");
+/// assert_eq!(Vec::from_iter(plugin.classes()), ["Tally"]);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone)]
 pub struct Plugin(Arc<Loaded>);
 
@@ -35,8 +45,8 @@ struct Loaded {
 }
 
 impl Plugin {
-    /// Whether this system unmaps a plugin's code. macOS and musl do not. Swaps, destructors and
-    /// hooks work there all the same, and [`Registry::status`](crate::Registry::status) lists the
+    /// Whether this system can unmap a plugin's code. macOS and musl cannot. Swaps, destructors and
+    /// hooks still work there, and [`Registry::status`](crate::Registry::status) lists the
     /// libraries that stay mapped.
     ///
     /// ```
@@ -46,25 +56,52 @@ impl Plugin {
     /// ```
     pub const CAN_UNMAP: bool = crate::host::loader::CAN_UNMAP;
 
-    /// Opens exactly this file, as it is now, with no library search.
+    /// Opens the plugin at `path`. It does not search the system's library folders, and it loads
+    /// the file's present contents even if an earlier build from the same path is still loaded.
     ///
-    /// It loads a private copy, so the file can then be rewritten or removed. A file that is
-    /// unfinished or is no plugin is refused before any of its code runs.
+    /// It loads a private copy, so you can rewrite or remove the file afterwards. A file that is
+    /// incomplete, or is not a plugin, is refused before any of its code runs.
     ///
     /// # Safety
     ///
-    /// The plugin's code runs in this process, with all its rights. You trust it to be free of
-    /// undefined behaviour, as you would a library that you link.
+    /// The plugin's code runs in this process, with all of the process's rights. You must trust it
+    /// to be free of undefined behaviour, as you would a library that you link.
+    ///
+    /// # Errors
+    ///
+    /// The file cannot be read, is not a complete plugin for this system and this ABI, or cannot be
+    /// linked. [`OpenError::kind`] says which.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    #[doc = include_str!("example.rs.in")]
+    /// # let v2_path = plugin_builder::rust("tally-v2");
+    /// let registry = Registry::new();
+    /// // SAFETY: both files are our own plugins.
+    /// let (v1, v2) = unsafe { (Plugin::open(&v1_path)?, Plugin::open(&v2_path)?) };
+    ///
+    /// let counter = registry.load::<dyn Counter>("hits", v1)?;
+    /// assert_eq!(counter.add(1)?, 1);
+    /// registry.swap("hits", v2)?;
+    /// assert_eq!(counter.add(1)?, 2);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub unsafe fn open(path: impl AsRef<Path>) -> Result<Self, OpenError> {
         // SAFETY: the caller's promise.
         unsafe { Self::open_with(path, &OpenOptions::new()) }
     }
 
-    /// [`open`](Self::open), with options.
+    /// Like [`open`](Self::open), with options. See [`OpenOptions`] for an example.
     ///
     /// # Safety
     ///
-    /// As for [`open`](Self::open), and what `options` vouch for is true.
+    /// As for [`open`](Self::open). In addition, every promise that `options` makes about the
+    /// plugin must be true.
+    ///
+    /// # Errors
+    ///
+    /// As for [`open`](Self::open), or the file does not have the digest that `options` requires.
     pub unsafe fn open_with(
         path: impl AsRef<Path>,
         options: &OpenOptions,
@@ -84,7 +121,8 @@ impl Plugin {
     ) -> Result<Self, OpenError> {
         let _span = tracing::debug_span!("open", path = %path.display()).entered();
         let manifest = read_manifest(path, &snapshot)?;
-        // What such a plugin allocates may end up in its caller's value, which will free it.
+        // A plugin with native types may leave its allocations in a caller's value, which frees
+        // them later. So such a plugin's leftovers are never freed.
         let shares_heap = manifest.classes.iter().any(|it| it.interfaces.has_native_types());
         let options = LoadOptions {
             thread_bound_locals: options.load.thread_bound_locals || manifest.thread_bound_locals,
@@ -93,7 +131,7 @@ impl Plugin {
                 && !shares_heap,
             ..options.load.clone()
         };
-        // SAFETY: the caller trusts the plugin, and so that it follows the ABI that it declares.
+        // SAFETY: the caller trusts the plugin, which includes that it follows the ABI.
         let classes = unsafe { attach(&snapshot.load(&options)?, &manifest) }
             .map_err(|cause| OpenError::new(path, OpenErrorKind::Attach(cause.into())))?;
         Ok(Self::new(path, manifest, classes))
@@ -101,12 +139,15 @@ impl Plugin {
 
     /// Opens a plugin that is [linked](LinkedPlugin) into this program.
     ///
-    /// Its objects load and swap as any others do. Its code is never unmapped, so its `on_stop` and
-    /// `on_unload` never run.
+    /// Its objects are loaded and swapped like any others. Its code is never unmapped, so its
+    /// `on_stop` and `on_unload` hooks never run.
     ///
     /// # Errors
     ///
-    /// If its manifest is over one of the limits that apply to a file's.
+    /// It fails if the plugin's manifest exceeds one of the limits that also apply to plugin files,
+    /// such as the number of classes.
+    ///
+    /// # Examples
     ///
     /// ```
     /// # #[objsys::interface]
@@ -124,7 +165,8 @@ impl Plugin {
     pub fn linked(plugin: &'static LinkedPlugin) -> Result<Self, OpenError> {
         let path = Path::new("(linked)");
         let manifest = parse_manifest(path, Some(plugin.manifest))?;
-        // SAFETY: promised to `LinkedPlugin`'s constructor.
+        // SAFETY: the caller of `LinkedPlugin`'s constructor promised that the table follows the
+        // ABI.
         let classes = unsafe { blueprints(plugin.table, &manifest, None) }
             .map_err(|cause| OpenError::new(path, OpenErrorKind::Attach(cause.into())))?;
         Ok(Self::new(path, manifest, classes))
@@ -135,17 +177,17 @@ impl Plugin {
         Self(Arc::new(Loaded { path: path.into(), name, version, aborts_on_panic, classes }))
     }
 
-    /// The path that it was opened by, or `(linked)`.
+    /// The path with which the plugin was opened, or `(linked)`.
     pub fn path(&self) -> &Path {
         &self.0.path
     }
 
-    /// The name in its manifest: by default, its package's.
+    /// The name in the plugin's manifest. By default it is the name of the plugin's package.
     pub fn name(&self) -> &str {
         &self.0.name
     }
 
-    /// The version in its manifest: by default, its package's.
+    /// The version in the plugin's manifest. By default it is the version of the plugin's package.
     pub fn version(&self) -> &str {
         &self.0.version
     }
@@ -160,8 +202,8 @@ impl Plugin {
         self.0.classes.iter().map(|class| class.code().origin.class.as_str())
     }
 
-    /// Each class's name together with each of its interfaces: its own, and then those that this
-    /// extends.
+    /// Pairs of a class's name and the name of an interface that the class has. For each class, its
+    /// own interface comes first, followed by the interfaces which that one extends.
     ///
     /// ```
     /// # #[objsys::interface]
@@ -180,8 +222,8 @@ impl Plugin {
         })
     }
 
-    /// The names of the classes that have the interface `I`, with the same methods. It does not count
-    /// those that need an [adaptor](crate::Registry::adapt).
+    /// The names of the classes that can be loaded as the interface `I`. Classes that would need an
+    /// [adaptor](crate::Registry::adapt) are left out.
     ///
     /// ```
     /// # #[objsys::interface]
@@ -202,7 +244,21 @@ impl Plugin {
         codes.filter(|code| code.fits(I::INFO)).map(|code| code.origin.class.as_str())
     }
 
-    /// One class, for when several have the same interface.
+    /// Chooses one class by its name. You need this if several classes have the same interface.
+    ///
+    /// # Errors
+    ///
+    /// The plugin has [no such class](Error::NoSuchClass).
+    ///
+    /// # Examples
+    ///
+    /// ```
+    #[doc = include_str!("example.rs.in")]
+    /// # let (plugin, registry) = (unsafe { Plugin::open(&v1_path)? }, Registry::new());
+    /// registry.load::<dyn Counter>("hits", plugin.class("Tally")?)?;
+    /// assert!(plugin.class("Abacus").is_err());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn class(&self, name: &str) -> Result<Source, Error> {
         let index = self.classes().position(|class| class == name).ok_or_else(|| {
             let classes = self.classes().map(str::to_owned).collect();
@@ -236,7 +292,7 @@ fn parse_manifest(path: &Path, section: Option<&[u8]>) -> Result<Manifest, OpenE
 ///
 /// # Safety
 ///
-/// The library follows the ABI, as far as that cannot be checked here.
+/// The library follows the ABI. This function can check only part of that.
 unsafe fn attach(library: &Library, manifest: &Manifest) -> Result<Arc<[Blueprint]>, &'static str> {
     let entry = library.symbol(c"objsys_attach").ok_or("it does not export `objsys_attach`")?;
     // SAFETY: the caller's promise.
@@ -249,7 +305,7 @@ unsafe fn attach(library: &Library, manifest: &Manifest) -> Result<Arc<[Blueprin
     }
 }
 
-/// Pairs each class of a plugin's table with the manifest's.
+/// Makes a blueprint from each class in a plugin's table and the same class in its manifest.
 ///
 /// # Safety
 ///

@@ -1,37 +1,40 @@
-//! The lock that an update has on its key.
+//! The lock that an update takes on its key.
 //!
-//! An update's closure may write other keys, in any store, so threads can come to wait for each
-//! other in a cycle. The thread that would close the cycle gets an error instead.
+//! An update's closure may write other keys, in any store, so threads can end up waiting for each
+//! other in a cycle. The thread that would complete the cycle gets an error instead of a deadlock.
 
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use crate::host::object::thread_number;
 use crate::host::wait::lock;
 use crate::plugin::abi::store::fault;
 use crate::plugin::boundary::failure::Failure;
 
 /// Nearly every wait ends sooner than this, and so never touches [`WAITING`].
 const SHORT_WAIT: Duration = Duration::from_micros(200);
-/// How long one update may keep others waiting. This ends the cycles that pass through other locks.
+/// How long one update may keep others waiting. This limit breaks deadlocks that involve other
+/// locks, which the check for cycles cannot see.
 pub const LONGEST_TURN: Duration = Duration::from_secs(10);
 
-/// The threads that are in a longer wait, each with the lock that it wants.
-static WAITING: Mutex<Vec<(usize, Arc<KeyLock>)>> = Mutex::new(Vec::new());
+/// The threads that have waited longer than [`SHORT_WAIT`], each with the lock that it wants.
+static WAITING: Mutex<Vec<(u64, Arc<KeyLock>)>> = Mutex::new(Vec::new());
 
 #[derive(Default)]
 pub struct KeyLock {
     /// This mutex is fair over time, so a thread that updates a key in a loop starves nobody.
     mutex: parking_lot::Mutex<()>,
-    /// The thread whose turn it is, or 0. Another thread trusts this only if it finds that thread
-    /// in [`WAITING`], whose mutex then orders the write before the read.
-    owner: AtomicUsize,
-    /// How many turns have begun. It guards no data.
+    /// The number of the thread that has the lock, or 0. `Relaxed` is enough: another thread acts
+    /// on this number only if it is its own or is in [`WAITING`], whose mutex orders the write
+    /// before the read.
+    owner: AtomicU64,
+    /// How many turns have begun. It publishes no other data, so `Relaxed` is enough.
     turns: AtomicUsize,
 }
 
-/// The right to write the key.
+/// One thread's turn with the lock, during which it alone may write the key.
 pub struct Turn<'a> {
     lock: &'a KeyLock,
     _guard: parking_lot::MutexGuard<'a, ()>,
@@ -43,23 +46,18 @@ impl Drop for Turn<'_> {
     }
 }
 
-/// A number that no other living thread has. It works in a thread-local's destructor too.
-fn this_thread() -> usize {
-    thread_local!(static PLACE: u8 = const { 0 });
-    PLACE.with(|place| std::ptr::from_ref(place).addr())
-}
-
 impl KeyLock {
     pub fn try_enter(&self) -> Option<Turn<'_>> {
         self.mutex.try_lock().map(|guard| self.begin(guard))
     }
 
-    /// Fails if the wait could never end, or if one turn lasts for all of `longest_turn`.
+    /// Waits for the lock. It fails if waiting would deadlock, or if one other thread keeps the
+    /// lock for the whole of `longest_turn`.
     pub fn enter(self: &Arc<Self>, longest_turn: Duration) -> Result<Turn<'_>, Failure> {
         if let Some(guard) = self.mutex.try_lock_for(SHORT_WAIT) {
             return Ok(self.begin(guard));
         }
-        let me = this_thread();
+        let me = thread_number();
         self.join_waiting(me)?;
         let guard = loop {
             let turns = self.turns.load(Relaxed);
@@ -77,13 +75,14 @@ impl KeyLock {
     }
 
     fn begin<'a>(&'a self, guard: parking_lot::MutexGuard<'a, ()>) -> Turn<'a> {
-        self.owner.store(this_thread(), Relaxed);
+        self.owner.store(thread_number(), Relaxed);
         self.turns.store(self.turns.load(Relaxed).wrapping_add(1), Relaxed);
         Turn { lock: self, _guard: guard }
     }
 
-    /// Follows the chain from this lock to its owner, to the lock that the owner wants, and so on.
-    fn join_waiting(self: &Arc<Self>, me: usize) -> Result<(), Failure> {
+    /// Adds this thread to [`WAITING`], unless that would complete a cycle. To find out, it follows
+    /// the chain from this lock to its owner, to the lock that the owner wants, and so on.
+    fn join_waiting(self: &Arc<Self>, me: u64) -> Result<(), Failure> {
         let mut waiting = lock(&WAITING);
         let owners = std::iter::successors(Some(self.owner.load(Relaxed)), |&owner| {
             let (_, wanted) = waiting.iter().find(|(thread, _)| *thread == owner)?;

@@ -23,20 +23,40 @@ use serde::Serialize;
 pub use extension::{LentOwner, TABLE};
 use table::Table;
 
-/// One object's stores and counters. Dropping this ends the stores, whoever still refers to them.
+/// One object's stores and counters. Dropping this frees the stores' entries and makes later
+/// operations fail, even if a plugin still has a reference to a store.
 #[derive(Default)]
 pub struct ObjectStores {
     tables: BTreeMap<String, Arc<Table>>,
     counters: BTreeMap<String, Arc<Counter>>,
 }
 
-/// It has a cache line to itself, and its address is that of its number. `CachePadded` does not
-/// promise the second.
+/// A counter on a cache line of its own. Plugins use its address as that of the number, so it
+/// cannot be a `CachePadded`, which does not promise that the two addresses are the same.
 #[derive(Default)]
 #[repr(C, align(64))]
 struct Counter(AtomicU64);
 
-/// One store of a loaded object.
+/// The status of one [`Store`](crate::Store) of a loaded object.
+///
+/// ```
+#[doc = include_str!("../registry/example.rs.in")]
+/// # use objsys::{Construct, Context, Store};
+/// impl Construct for Fixed {
+///     type Config = ();
+///
+///     fn construct((): (), context: Context) -> Result<Self, Box<dyn std::error::Error>> {
+///         let alarms: Store<u32, u64> = context.store("alarms")?;
+///         alarms.insert(&1, &700)?;
+///         Ok(Self(0))
+///     }
+/// }
+///
+/// registry.load::<dyn Clock>("clock", HostClass::<Fixed>::constructed::<dyn Clock>())?;
+/// let store = &registry.status().objects[0].stores[0];
+/// assert_eq!((&*store.name, store.entries), ("alarms", 1));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct StoreStatus {
@@ -44,9 +64,9 @@ pub struct StoreStatus {
     pub name: String,
     /// How many entries it has.
     pub entries: usize,
-    /// The size of their encoded keys and values.
+    /// The total size of the entries' encoded keys and values, in bytes.
     pub bytes: usize,
-    /// How many of them are in each version of the format.
+    /// How many entries are in each version of the values' format.
     pub versions: BTreeMap<u32, usize>,
 }
 

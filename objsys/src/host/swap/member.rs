@@ -15,16 +15,17 @@ pub struct Member {
     pub slot: Arc<Slot>,
     pub old: VersionRef,
     pub new: Candidate,
-    /// The format in which state is carried, if it is.
+    /// The version of the format in which the state is carried, or `None` if no state is carried.
     pub format: Option<u32>,
-    /// Whether `new` has been restored, by an attempt that may since have been given up.
+    /// Whether an attempt has restored state into `new`. If that attempt is given up, the next one
+    /// needs a fresh instance.
     used: bool,
     pub unread_fields: Vec<String>,
     blueprint: Blueprint,
 }
 
 impl Member {
-    /// Does all that can be done without disturbing a caller.
+    /// Chooses the new class and constructs the new version. None of this affects callers.
     pub fn prepare(
         slot: Arc<Slot>,
         source: &Source,
@@ -48,10 +49,7 @@ impl Member {
         };
         let config = match &options.config {
             Some(Ok(config)) => config,
-            Some(Err(cause)) => {
-                let message = format!("cannot encode the configuration: {cause}");
-                return Err(Error::Construct { object: slot.name(), message });
-            }
+            Some(Err(cause)) => return Err(Error::unencodable_config(&slot.record.name, cause)),
             None => &*old.config,
         };
         let mut new = construct(&slot, &old, &blueprint, config, directory)?;
@@ -70,8 +68,8 @@ impl Member {
         Ok(())
     }
 
-    /// Has the old version finish what its own threads are doing. Only a panic fails this, since a
-    /// class that does not know the notice may have refused it.
+    /// Tells the old version to finish what its own threads are doing. Only a panic counts as a
+    /// failure here, since a class that does not know this notice may return an error for it.
     pub fn before_save(&self) -> Result<(), Error> {
         match self.old.try_notify(notice::BEFORE_SAVE) {
             Err(failure) if failure.kind() == Fault::PANICKED => {
@@ -87,7 +85,7 @@ impl Member {
         };
         self.used = true;
         let carried = carry(&self.old, &mut self.new, format, options.refuse_unread_fields);
-        let fields = carried.map_err(|error| self.not_carried(error))?.unread_fields;
+        let fields = carried.map_err(|error| self.not_carried(error))?;
         if options.refuse_unread_fields && !fields.is_empty() {
             return Err(Error::UnreadFields {
                 object: self.slot.name(),
@@ -118,7 +116,8 @@ impl Member {
         })
     }
 
-    /// Splits off what must not be dropped under the registry's lock.
+    /// Returns the slot, the new version, and the remaining fields, which must not be dropped under
+    /// the registry's lock.
     pub fn into_parts(self) -> (Arc<Slot>, Candidate, impl Sized) {
         (self.slot, self.new, (self.old, self.blueprint))
     }

@@ -1,4 +1,4 @@
-//! The order in which swaps run: as they were started, wherever they share an object.
+//! The queue of swaps. Swaps that share an object run in the order in which they were started.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex, OnceLock};
@@ -13,6 +13,17 @@ use crate::host::object::{Gate, Wakers};
 use crate::host::wait::lock;
 
 /// A swap that is queued or under way.
+///
+/// ```
+#[doc = include_str!("../registry/example.rs.in")]
+/// # let clock = registry.load::<dyn Clock>("clock", fixed(1))?;
+/// let swap = registry.start_swap("clock", fixed(2), &SwapOptions::new());
+/// for swap in registry.status().swaps {
+///     println!("{:?} is in the phase {}, and delays {} calls", swap.objects, swap.phase, swap.held);
+/// }
+/// swap.wait()?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct SwapStatus {
@@ -32,11 +43,12 @@ pub struct Queue(Mutex<State>);
 
 #[derive(Default)]
 struct State {
-    /// Numbered in the order in which they were started, each with its waker if it is waiting.
+    /// The swaps, numbered in the order in which they were started. Each has its waker if it is
+    /// waiting for its turn.
     swaps: BTreeMap<u64, (Arc<QueuedSwap>, Option<Waker>)>,
     started: u64,
-    /// Pairs of an object's key and a swap's number. The first for each key is the one whose turn
-    /// it is.
+    /// Pairs of an object's key and the number of a swap that wants the object. For each key, it is
+    /// the turn of the swap with the lowest number.
     turns: BTreeSet<(usize, u64)>,
 }
 
@@ -57,14 +69,16 @@ struct QueuedSwap {
 pub struct Ticket {
     queue: Arc<Queue>,
     number: u64,
-    /// The keys that it shares with no swap ahead of it come first, and `clear` counts them.
+    /// The keys of the swap's objects. The swap is known to be first in line for the first `clear`
+    /// of them.
     keys: Vec<usize>,
     clear: usize,
     swap: Arc<QueuedSwap>,
 }
 
 impl Queue {
-    /// Queues behind all that share one of `keys`. The status shows it if it names `objects`.
+    /// Queues a swap behind every swap that shares one of its `keys`. The registry's status lists
+    /// the swap unless `objects` is empty.
     pub fn join(self: &Arc<Self>, keys: Vec<usize>, objects: Vec<Arc<str>>) -> Ticket {
         let (started, phase) = (Instant::now(), Mutex::new(Phase::Queue));
         let swap = Arc::new(QueuedSwap { objects, started, phase, gate: OnceLock::new() });
@@ -89,7 +103,7 @@ impl Queue {
 }
 
 impl Ticket {
-    /// Returns whether its turn came before the deadline.
+    /// Waits for the swap's turn, and returns whether that came before the deadline.
     pub async fn wait_for_turn(&mut self, deadline: Instant) -> bool {
         while !self.is_first(tasks::waker().await) {
             if Instant::now() >= deadline {
@@ -114,7 +128,7 @@ impl Ticket {
         self.swap.gate.get_or_init(|| Arc::new(Gate::new()))
     }
 
-    /// Returns the phase that it was in.
+    /// Sets the swap's phase, and returns the previous one.
     pub fn enter(&self, phase: Phase) -> Phase {
         std::mem::replace(&mut lock(&self.swap.phase), phase)
     }

@@ -1,6 +1,7 @@
 //! C headers for interfaces.
 //!
-//! Text from a manifest reaches a header only through [`words`], so none of it becomes code.
+//! Text from a manifest reaches a header only through [`words`], which escapes it. So a manifest
+//! cannot inject code into a header.
 
 mod functions;
 mod graph;
@@ -15,9 +16,18 @@ use graph::Graph;
 use layouts::Layouts;
 use words::Names;
 
-/// The name and the text of `objsys.h`, and of the headers that go with it.
+/// The file name and the contents of `objsys.h`, and of each header that goes with it.
 ///
-/// A generated header needs them on the include path. A build script can write them there.
+/// A generated header needs these files on the include path. A build script can write them there.
+///
+/// ```
+/// # let folder = tempfile::tempdir()?;
+/// # let include_folder = folder.path();
+/// for (name, text) in objsys::C_INCLUDES {
+///     std::fs::write(include_folder.join(name), text)?;
+/// }
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 pub const C_INCLUDES: &[(&str, &str)] = &[
     ("objsys.h", include_str!("../../../include/objsys.h")),
     ("objsys_call.h", include_str!("../../../include/objsys_call.h")),
@@ -26,16 +36,34 @@ pub const C_INCLUDES: &[(&str, &str)] = &[
     ("objsys_store.h", include_str!("../../../include/objsys_store.h")),
 ];
 
-/// Why an interface has no C header: it needs a method that C cannot implement.
+/// The reason that an interface has no C header: it requires a method that C cannot implement.
+///
+/// ```
+/// #[objsys::interface]
+/// trait Queue {
+///     async fn next(&self) -> u64;
+/// }
+///
+/// let error = objsys::c_header::<dyn Queue>().unwrap_err();
+/// assert!(error.to_string().contains("it is async"));
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct HeaderError(String);
 
-/// The header with which C or C++ can implement an interface, and call it.
+/// Generates the header with which C or C++ code can implement the interface `I`, or call it.
 ///
-/// [`Inspection::c_header`](crate::Inspection::c_header) makes the same from a built plugin. A
-/// method that is async, or has an array of no items, is left out if it has a default body, and is
-/// an error otherwise.
+/// [`Inspection::c_header`](crate::Inspection::c_header) generates the same header from a built
+/// plugin.
+///
+/// C cannot implement a method that is async, or that uses a type with no C equivalent, such as an
+/// empty array or a native type. Such a method is left out of the header if it has a default body.
+///
+/// # Errors
+///
+/// It fails if such a method has no default body.
+///
+/// # Examples
 ///
 /// ```
 /// #[objsys::interface]
@@ -52,7 +80,7 @@ pub fn c_header<I: Interface + ?Sized>() -> Result<String, HeaderError> {
     generate([interfaces])
 }
 
-/// One header, with a part for each of `roots` that differs from those before it.
+/// Generates one header for several interfaces. An interface that occurs twice is written once.
 pub fn generate<'a>(
     roots: impl IntoIterator<Item = &'a Interfaces>,
 ) -> Result<String, HeaderError> {
@@ -67,7 +95,8 @@ pub fn generate<'a>(
     Ok(header)
 }
 
-/// All that one interface needs. Every name in it begins with the interface's.
+/// The part of a header for one interface. Every name that it declares begins with the interface's
+/// name.
 fn part(interfaces: &Interfaces, names: &mut Names) -> Result<String, HeaderError> {
     let root = interfaces.root();
     if let Some((method, obstacle)) = root

@@ -1,4 +1,4 @@
-//! What a plugin's file says, read without running any of it.
+//! Reads a plugin's file without running any of its code.
 
 mod listing;
 mod replacement;
@@ -14,19 +14,17 @@ use crate::host::manifest::Manifest;
 use crate::host::source::read_manifest;
 use crate::tools::header::{self, HeaderError};
 
-/// A plugin's manifest and its unloading hazards. None of the plugin's code runs.
+/// A plugin's manifest and its unloading hazards, read from its file without running any of its
+/// code.
 ///
-/// It prints as a listing for people, and serializes as the manifest with `path` and `hazards`
-/// added. Text from the file has every control character spelled out.
+/// It prints as a listing for people to read. It serializes as the manifest, with the fields `path`
+/// and `hazards` added. Control characters in text from the file are escaped.
 ///
-/// ```no_run
-/// use objsys::Inspection;
-///
-/// let (old, new) = (Inspection::of("libtally_v1.so")?, Inspection::of("libtally_v2.so")?);
-/// println!("{new}");
-///
-/// let replacement = Inspection::check_replacement(&old, &new);
-/// assert!(replacement.is_compatible(), "{replacement}");
+/// ```
+#[doc = include_str!("../../host/source/example.rs.in")]
+/// let inspection = objsys::Inspection::of(&v1_path)?;
+/// assert_eq!(inspection.name(), "tally-v1");
+/// println!("{inspection}");
 /// # Ok::<(), objsys::OpenError>(())
 /// ```
 #[derive(Clone, Debug, Serialize)]
@@ -39,8 +37,14 @@ pub struct Inspection {
 }
 
 impl Inspection {
-    /// Reads exactly this file, with the checks that [`Plugin::open`](crate::Plugin::open) makes
-    /// before it loads one. The plugin may be for Linux, Windows or macOS, whichever this system is.
+    /// Reads the plugin at `path`, with the same checks that [`Plugin::open`](crate::Plugin::open)
+    /// makes before it loads a file. On any system, it can read plugins for Linux, Windows and
+    /// macOS.
+    ///
+    /// # Errors
+    ///
+    /// The file cannot be read, is not a complete shared library, or has no valid manifest.
+    /// [`OpenError::kind`] says which.
     pub fn of(path: impl AsRef<Path>) -> Result<Self, OpenError> {
         let path = path.as_ref();
         let snapshot = Snapshot::inspect(path)?;
@@ -76,21 +80,36 @@ impl Inspection {
         self.manifest.classes.iter().map(|it| it.name.as_str())
     }
 
-    /// What in the file bears on unloading it.
+    /// The properties of the file that affect unloading the plugin.
     pub fn hazards(&self) -> &[Hazard] {
         &self.hazards
     }
 
-    /// One C header for the interfaces of all its classes: see [`c_header`](crate::c_header).
+    /// Generates one C header for the interfaces of all the plugin's classes. See
+    /// [`c_header`](crate::c_header).
+    ///
+    /// # Errors
+    ///
+    /// An interface requires a method that C cannot implement.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    #[doc = include_str!("../../host/source/example.rs.in")]
+    /// let header = objsys::Inspection::of(&v1_path)?.c_header()?;
+    /// assert!(header.contains("Counter_add_fn"));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn c_header(&self) -> Result<String, HeaderError> {
         header::generate(self.manifest.classes.iter().map(|it| &it.interfaces))
     }
 
     /// Says, for each class of `old`, whether a swap to `new` would be accepted.
     ///
-    /// The rules for the class, its interface and its state are those of
-    /// [`Registry::swap`](crate::Registry::swap), in a host that was built with `old`'s interface.
-    /// Constructors and `restore` can still fail, since only running them would tell.
+    /// It applies the rules of [`Registry::swap`](crate::Registry::swap) for the class, its
+    /// interface and its state, and assumes that the host was built with `old`'s interface. A real
+    /// swap can still fail in a constructor or in `restore`, since this check runs neither. See
+    /// [`Replacement`] for an example.
     pub fn check_replacement(old: &Self, new: &Self) -> Replacement {
         Replacement::check(&old.manifest, &new.manifest)
     }

@@ -1,4 +1,4 @@
-//! Whether one plugin can take another's place, by their manifests alone.
+//! Decides from two manifests whether one plugin can replace another.
 
 use std::fmt::{self, Display, Formatter};
 
@@ -11,8 +11,23 @@ use crate::host::manifest::{
 
 /// What [`Inspection::check_replacement`](super::Inspection::check_replacement) found.
 ///
-/// It prints as a line for each old class. It serializes as `compatible` and `classes`, each of
-/// which has `class`, `replacement`, `carries_state` and `problems`.
+/// It prints as one line for each class of the old plugin. It serializes with the fields
+/// `compatible` and `classes`. Each item of `classes` has the fields `class`, `replacement`,
+/// `carries_state` and `problems`.
+///
+/// ```
+#[doc = include_str!("../../host/source/example.rs.in")]
+/// # let v2_path = plugin_builder::rust("tally-v2");
+/// use objsys::Inspection;
+///
+/// let (old, new) = (Inspection::of(&v1_path)?, Inspection::of(&v2_path)?);
+/// let replacement = Inspection::check_replacement(&old, &new);
+/// for (class, problem) in replacement.problems() {
+///     eprintln!("{class}: {problem}");
+/// }
+/// assert!(replacement.is_compatible());
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[must_use]
 pub struct Replacement {
@@ -23,7 +38,7 @@ pub struct Replacement {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 struct Verdict {
     class: String,
-    /// The new class that a swap would take, if one has the interface's name.
+    /// The new class that a swap would choose, if any class has an interface of the same name.
     replacement: Option<String>,
     carries_state: bool,
     problems: Vec<String>,
@@ -40,7 +55,8 @@ impl Replacement {
         self.compatible
     }
 
-    /// Each old class that cannot be replaced, with a reason. A class may have several.
+    /// Pairs of an old class's name and a reason that it cannot be replaced. A class may have
+    /// several reasons.
     pub fn problems(&self) -> impl Iterator<Item = (&str, &str)> {
         self.classes.iter().flat_map(|verdict| {
             let problems = verdict.problems.iter();

@@ -9,12 +9,26 @@ use std::time::Duration;
 use crossbeam_utils::CachePadded;
 use serde::Serialize;
 
-/// Each power of two is split into this many bits' worth of buckets.
+/// Each range from one power of two to the next is split into `1 << PRECISION` buckets.
 const PRECISION: u32 = 3;
 
-/// Durations, each rounded up by less than an eighth.
+/// A histogram of durations. Each duration is rounded up to its bucket's upper bound, which adds
+/// less than an eighth.
 ///
 /// It serializes as a map from each bucket's upper bound, in nanoseconds, to its count.
+///
+/// ```
+#[doc = include_str!("../../host/registry/example.rs.in")]
+/// # let clock = registry.load::<dyn Clock>("clock", fixed(1))?;
+/// let metrics = std::sync::Arc::new(objsys::interpose::Metrics::new());
+/// registry.attach("clock", &metrics)?;
+/// clock.now()?;
+///
+/// let latency = &metrics.snapshot()["now"].latency;
+/// assert_eq!(latency.count(), 1);
+/// println!("median: {:?}", latency.quantile(0.5));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
 pub struct Histogram(BTreeMap<u64, u64>);
 
@@ -24,7 +38,8 @@ impl Histogram {
         self.0.values().sum()
     }
 
-    /// A bound on this share of the durations, such as 0.99. `None` if there are none.
+    /// The duration that this share of the durations do not exceed. For example, 0.99 gives the
+    /// 99th percentile. It is `None` if the histogram is empty.
     pub fn quantile(&self, share: f64) -> Option<Duration> {
         let rank = (share.clamp(0.0, 1.0) * self.count() as f64).ceil() as u64;
         let mut seen = 0;
@@ -51,7 +66,8 @@ impl Histogram {
     }
 }
 
-/// Counts durations with one atomic addition each. A group of buckets is made at its first use.
+/// Counts durations, with one atomic addition for each. Buckets are allocated in groups, when a
+/// group is first used.
 #[derive(Default)]
 pub(super) struct Recorder([OnceLock<Box<CachePadded<[AtomicU64; GROUP]>>>; GROUPS]);
 
@@ -67,7 +83,8 @@ impl Recorder {
     }
 }
 
-/// A bucket's number has the count of the bits that it ignores, and then the bits that it keeps.
+/// The bucket for a duration. Like a floating-point number, a bucket's number has an exponent,
+/// which is how many low bits are ignored, and then the leading bits of the duration.
 const fn bucket_of(nanos: u64) -> usize {
     let ignored = (nanos | 1).ilog2().saturating_sub(PRECISION);
     ((ignored as usize) << PRECISION) + (nanos >> ignored) as usize

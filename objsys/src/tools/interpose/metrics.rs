@@ -16,8 +16,9 @@ use crate::plugin::clustered::Clustered;
 
 /// Counts and times the calls to each method, over all the objects that it is attached to.
 ///
-/// A call is counted when it ends. Its time includes any wait for a swap. That costs two reads of
-/// the clock and one atomic addition, in memory of the caller's own CPU, so it can be left on.
+/// A call is counted when it ends, and its time includes any wait for a swap. Each call costs two
+/// reads of the clock, and one atomic addition in memory of the caller's own CPU. That is cheap
+/// enough to leave on in production.
 ///
 /// ```
 #[doc = include_str!("../../host/registry/example.rs.in")]
@@ -56,11 +57,11 @@ const FAILURES: [CallOutcome; 5] = {
     [Panicked, Failed, Refused, Unloaded, Cancelled]
 };
 
-/// What [`Metrics`] knows of one method.
+/// The figures that [`Metrics`] has for one method. That type has an example.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct MethodMetrics {
-    /// How many calls ended in each way. Ways in which none did are left out.
+    /// How many calls had each outcome. An outcome that no call had is left out.
     pub outcomes: BTreeMap<CallOutcome, u64>,
     /// How long the calls took, whatever their outcome.
     pub latency: Histogram,

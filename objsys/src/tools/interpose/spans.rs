@@ -6,8 +6,16 @@ use crate::host::object::{Call, CallOutcome, Interposer, Refusal};
 
 /// Runs each call in a `tracing` span named `call`, at the level `INFO`.
 ///
-/// Its fields are `object`, `method` and, at the end, `outcome`. For an async call, the span is
-/// entered during each poll.
+/// The span has the fields `object` and `method`, and gets the field `outcome` when the call ends.
+/// For an async call, the span is entered during each poll.
+///
+/// ```
+#[doc = include_str!("../../host/registry/example.rs.in")]
+/// # let clock = registry.load::<dyn Clock>("clock", fixed(1))?;
+/// registry.attach("clock", &std::sync::Arc::new(objsys::interpose::Spans::new()))?;
+/// clock.now()?; // What the method logs is inside the span.
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug, Default)]
 #[non_exhaustive]
 pub struct Spans;
@@ -32,7 +40,7 @@ impl Interposer for Spans {
         Ok(CallSpan(span))
     }
 
-    // The guard of `Span::entered` is not `Send`, as a note must be.
+    // `Span::entered` cannot be used here, because its guard is not `Send`, and a note must be.
     fn enter(&self, CallSpan(span): &mut CallSpan) {
         span.with_subscriber(|(id, subscriber)| subscriber.enter(id));
     }

@@ -1,4 +1,4 @@
-//! Which calls are in flight.
+//! An interposer that lists the calls in flight.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
@@ -11,10 +11,27 @@ use crate::host::sys;
 use crate::host::wait::lock;
 use crate::plugin::clustered::Clustered;
 
-/// Keeps a list of the calls in flight. With it, the [status](crate::Registry::status) and stall
-/// reports name the thread, the object and the method of each.
+/// Keeps a list of the calls in flight. The registry's [status](crate::Registry::status) and its
+/// stall reports then name the thread, the object and the method of each call.
 ///
 /// One tracker can serve all the objects of a registry.
+///
+/// ```
+#[doc = include_str!("../../host/registry/example.rs.in")]
+/// use std::sync::Arc;
+///
+/// #[objsys::interface]
+/// trait Runner {
+///     fn run(&self, work: &dyn Fn());
+/// }
+/// # struct Inline;
+/// # impl Runner for Inline { fn run(&self, work: &dyn Fn()) { work() } }
+/// # let runner = registry.register::<dyn Runner>("runner", Inline)?;
+///
+/// registry.attach("runner", &Arc::new(objsys::interpose::Tracker::new()))?;
+/// runner.run(&|| assert_eq!(registry.status().calls[0].method, "run"))?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug, Default)]
 pub struct Tracker(Clustered<Arc<Mutex<List>>>);
 
@@ -34,7 +51,8 @@ struct Record {
     began: Instant,
 }
 
-/// Where a call is listed. It may end on another CPU than it began on.
+/// The list that a call is in, and its key there. A call has to remember its list, because it may
+/// end on a different CPU from the one on which it began.
 #[derive(Debug)]
 pub struct Listing(Arc<Mutex<List>>, u64);
 

@@ -1,4 +1,4 @@
-//! Race your own calls against swaps, unloads and thread exits.
+//! A stress test, which races your own calls against swaps, unloads and thread exits.
 //!
 //! ```no_run
 //! use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -55,12 +55,26 @@ use crate::plugin::handle::Handle;
 
 /// A stress test of one plugin, or of several builds of one.
 ///
-/// Each cycle loads an object, swaps it a few times and unloads it, while threads call it, start
-/// and exit. Every version is a fresh copy of its file, so code is really mapped and unmapped. The
-/// run ends with the first cycle that has a [`Problem`].
+/// Each cycle loads an object, swaps it a few times and unloads it. Meanwhile, threads start, call
+/// the object and exit. Every version is a fresh copy of its file, so code really is mapped and
+/// unmapped. The test stops after the first cycle that has a [`Problem`].
 ///
-/// The seed fixes every choice that the harness makes, but not how the kernel schedules threads.
-/// A crash ends the process, as it would a host.
+/// The seed determines every choice that the test makes, but not how the kernel schedules threads.
+/// If the plugin crashes, the process ends, as a real host would.
+///
+/// ```
+#[doc = include_str!("../../host/source/example.rs.in")]
+/// use objsys::{Handle, stress::Stress};
+///
+/// // SAFETY: the file is our own plugin.
+/// let stress = unsafe { Stress::new([&v1_path]) }.seed(7).cycles(1).threads(2);
+/// let report = stress.run(|counter: &Handle<dyn Counter>, _: &(), random| {
+///     counter.add(random % 10)?;
+///     Ok(())
+/// });
+/// assert!(report.passed(), "{report}");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone)]
 #[must_use]
 pub struct Stress {
@@ -74,13 +88,14 @@ pub struct Stress {
 type Listener = Arc<dyn Fn(&Report) + Send + Sync>;
 
 impl Stress {
-    /// A test of these files, oldest first. Each must be able to replace itself and the one before
-    /// it. Swaps also go back a step, and those may be refused for the state's format.
+    /// A test of these builds of a plugin, oldest first. Each build must be able to replace itself
+    /// and the build before it. The test also swaps back to the previous build, and it is no
+    /// failure if that build cannot restore the newer state's format.
     ///
     /// # Safety
     ///
-    /// As for [`Plugin::open_with`](crate::Plugin::open_with), for each file, whenever the test is
-    /// run.
+    /// As for [`Plugin::open_with`](crate::Plugin::open_with), for each of the files, each time
+    /// that the test is run.
     #[expect(unsafe_code, reason = "it takes the promise that the files can be trusted")]
     pub unsafe fn new(files: impl IntoIterator<Item = impl AsRef<Path>>) -> Self {
         let files = files.into_iter().map(|it| it.as_ref().into()).collect();
@@ -94,13 +109,14 @@ impl Stress {
         }
     }
 
-    /// The seed. The default is 0.
+    /// The seed for the test's random choices. The default is 0.
     pub fn seed(mut self, seed: u64) -> Self {
         self.seed = seed;
         self
     }
 
-    /// How many cycles to run. The default is 20, and the least is 1. It takes 8 to judge memory.
+    /// How many cycles to run. The default is 20, and the minimum is 1. The check for memory leaks
+    /// needs at least 8.
     pub fn cycles(mut self, cycles: u32) -> Self {
         self.cycles = cycles.max(1);
         self
@@ -112,7 +128,7 @@ impl Stress {
         self
     }
 
-    /// The class to test, for when several have the interface.
+    /// The class to test. You need this if several classes have the interface.
     pub fn class(mut self, name: &str) -> Self {
         self.settings.class = Some(name.to_owned());
         self
@@ -142,27 +158,29 @@ impl Stress {
         self
     }
 
-    /// How many bytes each version may leave behind. The default is 16 KiB.
+    /// How many bytes each version may leak. The default is 16 KiB.
     ///
-    /// Memory is measured for the whole process, so another test that keeps allocating can be taken
-    /// for a leak. Stress tests in one process take turns.
+    /// Memory is measured for the whole process, so another test that keeps allocating at the same
+    /// time can look like a leak. Stress tests in one process run one at a time.
     pub fn leak_limit(mut self, bytes: u64) -> Self {
         self.leak_limit = bytes;
         self
     }
 
-    /// Shows `listener` the report so far, after each cycle.
+    /// Calls `listener` after each cycle, with the report so far.
     pub fn on_cycle(mut self, listener: impl Fn(&Report) + Send + Sync + 'static) -> Self {
         self.listener = Some(Arc::new(listener));
         self
     }
 
-    /// Runs the test. Threads run `calls` over and over, with the object, a model and a random
-    /// number.
+    /// Runs the test. Several threads call `calls` over and over. Its arguments are a handle to the
+    /// object, a model, and a random number. The [module's documentation](self) has an example.
     ///
-    /// The model is for what the object should remember. Each object gets a new one, which all
-    /// threads share; use `()` for none. An error or a panic fails the test. Pass call errors on
-    /// with `?`, so that the harness can excuse those that its own unload causes.
+    /// The model is a value of your own, in which you record what the object should remember. Each
+    /// cycle's object gets a new model, which all the threads share. Use `()` if you need none.
+    ///
+    /// If `calls` returns an error or panics, the test fails. Pass call errors on with `?`, so that
+    /// the test can recognize and ignore the errors that its own unload causes.
     pub fn run<I, M>(
         &self,
         calls: impl Fn(&Handle<I>, &M, u64) -> Result<(), Box<dyn Error>> + Send + Sync + 'static,
@@ -179,7 +197,8 @@ impl Stress {
         })
     }
 
-    /// For the `objsys` command, which has no type for the interface. It may change in any release.
+    /// Runs the test with an interface that is known only from the plugin's manifest. This is for
+    /// the `objsys` command, and may change in any release.
     ///
     /// # Safety
     ///

@@ -9,19 +9,28 @@ use crate::host::error::list;
 use crate::host::loader::{CAN_UNMAP, Holder, LeftBehind};
 
 /// The result of a [`Stress`](super::Stress) test. It prints as a few lines, with the seed.
+///
+/// ```
+#[doc = include_str!("../../host/source/example.rs.in")]
+/// # use objsys::{Handle, stress::Stress};
+/// # let stress = unsafe { Stress::new([&v1_path]) }.cycles(1).threads(1);
+/// let report = stress.run(|counter: &Handle<dyn Counter>, _: &(), _| Ok(counter.add(1).map(drop)?));
+/// assert!(report.passed() && report.swaps > 0, "{report}");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
 #[must_use = "a report that nobody checks passes every test"]
 #[non_exhaustive]
 pub struct Report {
     /// The seed that the test ran with.
     pub seed: u64,
-    /// How many cycles ran, with any that failed.
+    /// How many cycles ran, including one that failed.
     pub cycles: u32,
     /// How many swaps succeeded.
     pub swaps: u64,
-    /// How often the closure succeeded.
+    /// How many times the closure succeeded.
     pub calls: u64,
-    /// How often it failed. The first failure stops every thread.
+    /// How many times the closure failed. The first failure stops every thread.
     pub failed_calls: u64,
     /// How many calling threads exited in the middle of a cycle.
     pub thread_exits: u64,
@@ -29,23 +38,32 @@ pub struct Report {
     pub longest_pause: Duration,
     /// The longest that one run of the closure took.
     pub slowest_call: Duration,
-    /// The bytes that each version left behind, if enough cycles ran to tell: the steady growth
-    /// of the C heap or of resident memory, whichever is more. It is not measured on a system that
-    /// [cannot unmap code](crate::Plugin::CAN_UNMAP).
+    /// The bytes that each version leaked, or `None` if too few cycles ran to tell. This is the
+    /// steady growth of the C heap or of resident memory, whichever is larger. It is always `None`
+    /// on a system that [cannot unmap code](crate::Plugin::CAN_UNMAP).
     pub growth: Option<u64>,
-    /// What the versions of each file took and never gave back, by the loader's own count.
+    /// The resources that the versions of each file acquired and never released, as the loader
+    /// counted them.
     pub left_behind: Vec<LeftBehind>,
     /// What went wrong, in the order in which it was found.
     pub problems: Vec<Problem>,
 }
 
 /// Something that fails a [`Stress`](super::Stress) test.
+///
+/// ```
+#[doc = include_str!("../../host/source/example.rs.in")]
+/// # use objsys::{Handle, stress::{Problem, Stress}};
+/// # let stress = unsafe { Stress::new([&v1_path]) }.cycles(1).threads(1);
+/// let report = stress.run(|_: &Handle<dyn Counter>, _: &(), _| Err("a wrong total".into()));
+/// assert!(matches!(report.problems[0], Problem::Call { .. }));
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[serde(tag = "kind", rename_all = "snake_case")]
 #[non_exhaustive]
 #[expect(missing_docs, reason = "the fields are as their names say")]
 pub enum Problem {
-    /// The object could not be loaded, or its threads not started.
+    /// The object could not be loaded, or the threads that call it could not be started.
     #[non_exhaustive]
     Load { message: String },
     /// The closure returned an error or panicked.
@@ -57,13 +75,14 @@ pub enum Problem {
     /// A destructor panicked.
     #[non_exhaustive]
     Unload { message: String },
-    /// The closure did not return within the test's patience. Its thread is left behind.
+    /// The closure did not return within the test's [patience](super::Stress::patience). Its thread
+    /// is left running.
     #[non_exhaustive]
     Hang { waited: Duration },
     /// After the unload, a version was not destroyed, or its code stayed mapped.
     #[non_exhaustive]
     Mapped { holders: Vec<Holder> },
-    /// Each version left this many bytes behind, which is over the limit.
+    /// Each version leaked this many bytes, which is over the [limit](super::Stress::leak_limit).
     #[non_exhaustive]
     Leak { bytes: u64 },
     /// The versions left this many descriptors open in all, which is at least one for each cycle.

@@ -7,24 +7,43 @@ use crate::host::error::Error;
 use crate::host::swap::SwapReport;
 
 /// What a [`Watcher`](super::Watcher) did about the file at `path`. It prints as one sentence.
+///
+/// ```
+#[doc = include_str!("../../host/source/example.rs.in")]
+/// use std::sync::{Arc, mpsc};
+///
+/// use objsys::watch::{WatchEvent, WatchOptions, Watcher};
+///
+/// let registry = Arc::new(Registry::new());
+/// let (sender, events) = mpsc::channel();
+/// let options = WatchOptions::new().on_event(move |event| _ = sender.send(event));
+/// // SAFETY: only our own builds are ever put at that path.
+/// let _watcher = unsafe { Watcher::file_with::<dyn Counter>(&registry, "hits", &v1_path, &options)? };
+/// assert!(matches!(events.recv()?, WatchEvent::Loaded { .. }));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug)]
 #[non_exhaustive]
 #[expect(missing_docs, reason = "the fields are as their names say")]
 pub enum WatchEvent {
-    /// A build became a new object.
+    /// A build was loaded as a new object.
     #[non_exhaustive]
     Loaded { object: String, path: PathBuf },
     /// A build was swapped in.
     #[non_exhaustive]
     Swapped { object: String, path: PathBuf, report: SwapReport },
-    /// A build did not go in, and what was serving serves on. A swap that timed out is tried again
-    /// later; any other build, when its file is touched.
+    /// A build could not be loaded or swapped in. If the object exists, its old version keeps
+    /// serving.
+    ///
+    /// A swap that timed out waiting for calls is tried again later. Any other build is tried again
+    /// when its file changes or is touched.
     #[non_exhaustive]
     Refused { object: String, path: PathBuf, error: Error },
-    /// There is no file. What was serving serves on.
+    /// The file does not exist. If the object exists, it keeps serving.
     #[non_exhaustive]
     Missing { object: String, path: PathBuf },
-    /// The file was gone for as long as [`unload_after`](super::WatchOptions::unload_after) allows.
+    /// The object was unloaded, because its file was missing for the time that
+    /// [`unload_after`](super::WatchOptions::unload_after) sets.
     #[non_exhaustive]
     Unloaded { object: String, path: PathBuf },
 }

@@ -1,4 +1,4 @@
-//! What a watcher does to its registry.
+//! Loads, swaps and unloads objects for a watcher, and reports what it did.
 
 use std::path::Path;
 use std::sync::{Arc, Weak};
@@ -27,10 +27,10 @@ impl Installer {
         registry: &Arc<Registry>,
         options: &WatchOptions,
     ) -> Result<Self, Error> {
-        let config = options.config.clone().map_err(|cause| Error::Construct {
-            object: I::INFO.name.to_owned(),
-            message: format!("cannot encode the configuration: {cause}"),
-        })?;
+        let config = options
+            .config
+            .clone()
+            .map_err(|cause| Error::unencodable_config(I::INFO.name, &cause))?;
         Ok(Self {
             trust,
             registry: Arc::downgrade(registry),
@@ -64,7 +64,7 @@ impl Installer {
         self.registry.upgrade().is_some_and(|registry| registry.contains(name))
     }
 
-    /// Returns whether there was such an object.
+    /// Unloads an object, and returns whether it existed.
     pub fn unload(&self, object: &str) -> bool {
         let registry = self.registry.upgrade();
         registry.is_some_and(|registry| registry.unload(object).is_ok())
@@ -76,7 +76,7 @@ impl Installer {
             _ => tracing::info!("{event}"),
         }
         if let Some(listener) = &self.options.listener {
-            // The panic hook has said so, and builds must keep going in.
+            // If the listener panics, the panic hook reports that, and the watcher carries on.
             workers::contain(|| listener(event));
         }
     }

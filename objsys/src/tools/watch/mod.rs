@@ -1,4 +1,4 @@
-//! Load and swap plugins as their files appear and change.
+//! A watcher, which loads and swaps plugins as their files appear and change.
 //!
 //! ```no_run
 //! use std::sync::Arc;
@@ -18,8 +18,9 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
-// The watcher never acts on a notification, which can be lost. It looks at the files, and compares
-// them with what it saw last. `changes` only tells it when to look, and which files have a writer.
+// Notifications can be lost, so the watcher never relies on one. It checks the files, and compares
+// them with what it saw last. The `changes` module only tells it when to check, and which files
+// have a writer.
 
 mod changes;
 mod entry;
@@ -45,13 +46,22 @@ use crate::host::registry::Registry;
 use crate::host::source::trust::Trust;
 use crate::plugin::boundary::interface::Interface;
 
-/// Keeps objects in step with plugin files, until it or the registry is dropped.
+/// Keeps objects up to date with plugin files, until the watcher or the registry is dropped.
 ///
-/// A build is known by its content, so a new one gives one swap and `touch` none. One that is
-/// refused is [reported](WatchOptions::on_event), and the old version serves on. So it does when
-/// the file is deleted.
+/// The watcher compares builds by their contents. So each new build causes one swap, and `touch` on
+/// the file that is serving causes none. If a build is refused, or if the file is deleted, the
+/// watcher [reports](WatchOptions::on_event) that, and the old version keeps serving.
 ///
 /// Dropping the watcher waits for a swap that is under way, and leaves the objects loaded.
+///
+/// ```
+#[doc = include_str!("../../host/source/example.rs.in")]
+/// let registry = std::sync::Arc::new(Registry::new());
+/// // SAFETY: only our own builds are ever put at that path.
+/// let _watcher = unsafe { objsys::watch::Watcher::file::<dyn Counter>(&registry, "hits", &v1_path)? };
+/// assert_eq!(registry.get::<dyn Counter>("hits")?.add(1)?, 1);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[must_use = "dropping a watcher stops it"]
 pub struct Watcher {
     stopper: Stopper,
@@ -62,14 +72,19 @@ pub struct Watcher {
 impl Watcher {
     /// Watches one file, for the object called `name`.
     ///
-    /// What the file contains now is loaded before this returns, or swapped in if the name is in use.
-    /// A file that is missing or broken is no error: it is reported, and the first good build is
-    /// loaded when it comes.
+    /// The file's present contents are loaded before this function returns, or are swapped in if an
+    /// object already has the name. A missing or broken file is not an error here. The watcher
+    /// reports it, and loads the first good build that appears.
     ///
     /// # Safety
     ///
     /// As for [`Plugin::open`](crate::Plugin::open), for every file that is ever at `path`.
     /// Whoever can write there can run code in this process.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::System`] if `path` cannot be made absolute, or the watcher's thread cannot be
+    /// started.
     pub unsafe fn file<I: Interface + ?Sized>(
         registry: &Arc<Registry>,
         name: &str,
@@ -79,12 +94,17 @@ impl Watcher {
         unsafe { Self::file_with::<I>(registry, name, path, &WatchOptions::new()) }
     }
 
-    /// [`file`](Self::file), with options.
+    /// Like [`file`](Self::file), with options.
     ///
     /// # Safety
     ///
-    /// As for [`file`](Self::file), and what the [`OpenOptions`](crate::OpenOptions) vouch for is
-    /// true.
+    /// As for [`file`](Self::file). In addition, every promise that the
+    /// [`OpenOptions`](crate::OpenOptions) make must be true of every build.
+    ///
+    /// # Errors
+    ///
+    /// As for [`file`](Self::file), or [`Error::Construct`] if the configuration in `options`
+    /// cannot be encoded.
     pub unsafe fn file_with<I: Interface + ?Sized>(
         registry: &Arc<Registry>,
         name: &str,
@@ -100,13 +120,34 @@ impl Watcher {
         Self::start(target, installer)
     }
 
-    /// Watches every `*.so` in a folder, as [`file`](Self::file) would. `libecho.so` or `echo.so`
-    /// becomes the object `echo`. Hidden files and subfolders are ignored.
+    /// Watches every shared library in a folder, as [`file`](Self::file) watches one. On Linux,
+    /// `libecho.so` or `echo.so` becomes the object `echo`, and other systems use their own suffix.
+    /// Hidden files and subfolders are ignored.
     ///
     /// # Safety
     ///
     /// As for [`Plugin::open`](crate::Plugin::open), for every such file that is ever in the
     /// folder. Whoever can write there can run code in this process.
+    ///
+    /// # Errors
+    ///
+    /// As for [`file`](Self::file), or [`Error::System`] if `path` exists and is not a folder.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    #[doc = include_str!("../../host/source/example.rs.in")]
+    /// # use std::env::consts::DLL_SUFFIX;
+    /// # let temporary = tempfile::tempdir()?;
+    /// # let folder = temporary.path();
+    /// std::fs::copy(&v1_path, folder.join(format!("hits{DLL_SUFFIX}")))?;
+    ///
+    /// let registry = std::sync::Arc::new(Registry::new());
+    /// // SAFETY: only our own builds are ever put in that folder.
+    /// let _watcher = unsafe { objsys::watch::Watcher::folder::<dyn Counter>(&registry, folder)? };
+    /// assert_eq!(registry.get::<dyn Counter>("hits")?.add(1)?, 1);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub unsafe fn folder<I: Interface + ?Sized>(
         registry: &Arc<Registry>,
         path: impl AsRef<Path>,
@@ -115,12 +156,17 @@ impl Watcher {
         unsafe { Self::folder_with::<I>(registry, path, &WatchOptions::new()) }
     }
 
-    /// [`folder`](Self::folder), with options.
+    /// Like [`folder`](Self::folder), with options.
     ///
     /// # Safety
     ///
-    /// As for [`folder`](Self::folder), and what the [`OpenOptions`](crate::OpenOptions) vouch for
-    /// is true.
+    /// As for [`folder`](Self::folder). In addition, every promise that the
+    /// [`OpenOptions`](crate::OpenOptions) make must be true of every build.
+    ///
+    /// # Errors
+    ///
+    /// As for [`folder`](Self::folder), or [`Error::Construct`] if the configuration in `options`
+    /// cannot be encoded.
     pub unsafe fn folder_with<I: Interface + ?Sized>(
         registry: &Arc<Registry>,
         path: impl AsRef<Path>,
@@ -160,10 +206,10 @@ impl Drop for Watcher {
     fn drop(&mut self) {
         let thread = self.thread.take().expect("only this takes it");
         if !self.stopper.stop() {
-            // A forked child has no such thread.
+            // The watcher's thread does not exist in a forked child.
             std::mem::forget(thread);
         } else if thread.thread().id() != thread::current().id() {
-            // If it panicked, the panic hook has said so.
+            // If the thread panicked, the panic hook has already reported that.
             _ = thread.join();
         }
     }

@@ -1,4 +1,4 @@
-//! What a caller can ask of a watcher.
+//! The options of a watcher.
 
 use std::fmt;
 use std::sync::Arc;
@@ -15,6 +15,15 @@ type Listener = Arc<dyn Fn(WatchEvent) + Send + Sync>;
 
 /// Options for [`Watcher::file_with`](super::Watcher::file_with) and
 /// [`Watcher::folder_with`](super::Watcher::folder_with).
+///
+/// ```
+/// use std::time::Duration;
+///
+/// let options = objsys::watch::WatchOptions::new()
+///     .on_event(|event| eprintln!("{event}"))
+///     .swap(objsys::SwapOptions::new().deadline(Duration::from_secs(2)))
+///     .unload_after(Duration::from_secs(60));
+/// ```
 #[derive(Clone)]
 #[must_use]
 pub struct WatchOptions {
@@ -47,8 +56,9 @@ impl WatchOptions {
         Self::default()
     }
 
-    /// Calls `listener` with each event, in order. The watcher waits for it, and survives its
-    /// panic. Events go to `tracing` in any case.
+    /// Calls `listener` with each event, in order. The watcher waits for the listener to return,
+    /// and carries on if it panics. Events are also logged to `tracing`, with or without a
+    /// listener.
     pub fn on_event(mut self, listener: impl Fn(WatchEvent) + Send + Sync + 'static) -> Self {
         self.listener = Some(Arc::new(listener));
         self
@@ -75,21 +85,22 @@ impl WatchOptions {
 
     /// How long a file must stay unchanged before it is read. The default is 20 ms.
     ///
-    /// Raise it where writers cannot be seen to close their files, as on a network filesystem.
+    /// Raise it if the watcher cannot see when a writer closes the file, as on a network
+    /// filesystem.
     pub fn settle(mut self, time: Duration) -> Self {
         self.settle = time;
         self
     }
 
-    /// How often to look for the changes that the kernel does not announce, such as those on a
-    /// network filesystem. The default is every second, and the least is every millisecond.
+    /// How often to check for changes that the kernel sends no notification of, such as changes on
+    /// a network filesystem. The default is 1 second, and the minimum is 1 millisecond.
     pub fn poll(mut self, interval: Duration) -> Self {
         self.poll = interval.max(Duration::from_millis(1));
         self
     }
 
-    /// Unloads an object once its file has been gone for this long. By default it serves on, since
-    /// many tools delete a file in order to replace it.
+    /// Unloads an object once its file has been missing for this long. By default the object keeps
+    /// serving, since many tools delete a file in order to replace it.
     pub fn unload_after(mut self, absence: Duration) -> Self {
         self.unload_after = Some(absence);
         self

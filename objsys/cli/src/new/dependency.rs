@@ -16,40 +16,41 @@ const VERSION: &str = env!("CARGO_PKG_VERSION");
 #[command(next_help_heading = "Where objsys comes from (by default, where this command came from)")]
 pub struct Choice {
     /// A checkout of objsys
-    #[arg(long, value_name = "FOLDER", group = "origin")]
+    #[arg(long, value_name = "FOLDER", group = "dependency")]
     objsys_path: Option<PathBuf>,
     /// A git repository
-    #[arg(long, value_name = "URL", group = "origin", value_parser = Text::new())]
+    #[arg(long, value_name = "URL", group = "dependency", value_parser = Text::new())]
     objsys_git: Option<String>,
     /// A revision of that repository
     #[arg(long, value_name = "REV", requires = "objsys_git", value_parser = Text::new())]
     #[arg(conflicts_with_all = ["objsys_path", "objsys_version"])]
     objsys_rev: Option<String>,
     /// A version in the default registry
-    #[arg(long, value_name = "VERSION", group = "origin", value_parser = Text::new())]
+    #[arg(long, value_name = "VERSION", group = "dependency", value_parser = Text::new())]
     objsys_version: Option<String>,
 }
 
-/// The keys of a dependency. It prints as they stand in a `Cargo.toml`.
-pub struct Origin(Vec<(&'static str, String)>);
+/// The keys of the dependency on objsys. It prints as they are written in a `Cargo.toml`.
+pub struct Dependency(Vec<(&'static str, String)>);
 
 impl Choice {
-    pub fn resolve(self) -> Result<Origin> {
+    pub fn resolve(self) -> Result<Dependency> {
         match (self.objsys_path, self.objsys_git, self.objsys_version) {
-            (Some(folder), ..) => Origin::checkout(&folder),
-            (_, Some(url), _) => Ok(Origin::git(url, self.objsys_rev)),
-            (.., Some(version)) => Ok(Origin(vec![("version", version)])),
-            _ => Origin::of_this_command(),
+            (Some(folder), ..) => Dependency::checkout(&folder),
+            (_, Some(url), _) => Ok(Dependency::git(url, self.objsys_rev)),
+            (.., Some(version)) => Ok(Dependency(vec![("version", version)])),
+            _ => Dependency::of_this_command(),
         }
     }
 }
 
-impl Origin {
+impl Dependency {
     fn of_this_command() -> Result<Self> {
-        if let Some(origin) = install_record().as_deref().and_then(Self::parse) {
-            return Ok(origin);
+        if let Some(dependency) = install_record().as_deref().and_then(Self::parse) {
+            return Ok(dependency);
         }
-        // In a checkout this package is inside the library's. A published one stands alone.
+        // In a checkout, this package's folder is inside the library's folder. A published package
+        // is not.
         let built_in = Path::new(env!("CARGO_MANIFEST_DIR"));
         match built_in.parent().filter(|_| built_in.ends_with("objsys/cli")) {
             Some(library) => Self::checkout(library).context(
@@ -60,7 +61,8 @@ impl Origin {
         }
     }
 
-    /// Takes the top of a checkout, or the library's package.
+    /// A dependency on a path. `folder` is the top of a checkout, or the folder of the library's
+    /// package.
     fn checkout(folder: &Path) -> Result<Self> {
         let is_library = |it: &PathBuf| it.join("include/objsys.h").is_file();
         let library = [folder.join("objsys"), folder.to_owned()].into_iter().find(is_library);
@@ -76,7 +78,7 @@ impl Origin {
         Self([("git", url)].into_iter().chain(revision).collect())
     }
 
-    /// Reads a source as cargo writes it, unless that is a path.
+    /// Parses a package's source in the form that cargo records. It returns `None` for a path.
     fn parse(source: &str) -> Option<Self> {
         if let Some(git) = source.strip_prefix("git+") {
             let (url, revision) = git.rsplit_once('#')?;
@@ -91,7 +93,8 @@ impl Origin {
     }
 }
 
-/// A token in a URL must not end up in a project's files. The user name of ssh is no secret.
+/// Removes the login from an HTTP URL, since a token must not end up in a project's files. Other
+/// URLs are kept, since an ssh user name is not a secret.
 fn without_login(url: &str) -> String {
     let stripped = url.split_once("://").and_then(|(scheme, rest)| {
         let at = rest.split('/').next()?.rfind('@')?;
@@ -100,7 +103,7 @@ fn without_login(url: &str) -> String {
     stripped.unwrap_or_else(|| url.to_owned())
 }
 
-/// The source that `cargo install` noted for this program, beside its `bin` folder.
+/// The source of this program, as `cargo install` recorded it beside the `bin` folder.
 fn install_record() -> Option<String> {
     let program = env::current_exe().ok()?;
     let record = fs::read(program.parent()?.with_file_name(".crates2.json")).ok()?;
@@ -110,9 +113,9 @@ fn install_record() -> Option<String> {
     installs.find_map(|it| Some(it.strip_prefix(&prefix)?.strip_suffix(')')?.to_owned()))
 }
 
-impl Display for Origin {
+impl Display for Dependency {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        // A JSON string is a TOML one, but for DEL.
+        // A JSON string is also a valid TOML string, except that TOML requires DEL to be escaped.
         let quote = |text: &str| Value::from(text).to_string().replace('\x7f', "\\u007f");
         let pairs = self.0.iter().map(|(key, text)| format!("{key} = {}", quote(text)));
         f.write_str(&pairs.collect::<Vec<_>>().join(", "))
