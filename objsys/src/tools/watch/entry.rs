@@ -1,4 +1,4 @@
-//! One watched file, and what is to be done about it.
+//! One watched file, and the next action that is due for it.
 
 use std::collections::BTreeSet;
 use std::io::ErrorKind;
@@ -16,14 +16,16 @@ use crate::host::wait::after;
 
 /// How long a writer that keeps its file open must be idle before the file is read anyway.
 const IDLE_WRITER: Duration = Duration::from_secs(3);
-/// How often to look for the end of a write, on a system that does not announce it.
+/// How often to check whether a writer has finished, on a system that sends no notification of
+/// that.
 const WRITER_POLL: Duration = Duration::from_millis(50);
-/// How long a file must be gone before that is reported. Replacing one takes less.
+/// How long a file must be missing before that is reported. Deleting and replacing a file takes
+/// less time than this.
 const ABSENCE: Duration = Duration::from_millis(250);
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LONGEST_RETRY: Duration = Duration::from_secs(60);
 
-/// What `stat` says. If it has not changed, the file is not read.
+/// The file's metadata. The file is read again only if this, or its [`Activity`], has changed.
 #[derive(Clone, Copy, PartialEq)]
 enum Stamp {
     Missing,
@@ -55,13 +57,15 @@ pub struct Entry {
     /// When `seen` last changed.
     changed: Instant,
     next: Option<(Instant, Task)>,
-    /// The fingerprint of the build that this entry last put in.
+    /// The fingerprint of the last build that this entry loaded or swapped in.
     serving: Option<u64>,
-    /// The last refusal, so that a late notification does not repeat it.
+    /// The last refusal that was reported, so that a late notification does not cause the same
+    /// report again.
     refused: Option<(Stamp, String)>,
     /// The objects that the refused build's constructor looked for and did not find.
     needs: Vec<String>,
-    /// Its refusal, which is kept back while another file may yet supply one of those.
+    /// That build's refusal. It is not reported yet, because another file may still supply one of
+    /// the missing objects.
     unreported: Option<(Stamp, Error)>,
 }
 
@@ -101,7 +105,7 @@ impl Entry {
         }
     }
 
-    /// Looks at the file. Any change starts the wait for it to settle afresh.
+    /// Checks the file for changes. Any change restarts the wait for the file to settle.
     pub fn look(&mut self, monitor: &Monitor, settle: Duration) {
         let sight = self.glance(monitor);
         let before = self.seen.replace(sight);
@@ -120,7 +124,7 @@ impl Entry {
         self.next = Some((after(delay), task));
     }
 
-    /// Does what is due.
+    /// Carries out the next task, if it is due.
     pub fn act(&mut self, monitor: &Monitor, installer: &Installer) {
         let Some((_, task)) = self.next.take_if(|(due, _)| *due <= Instant::now()) else {
             return;
@@ -147,7 +151,7 @@ impl Entry {
         }
     }
 
-    /// Tries a refused build again if an object that it needs has come, and returns whether it did.
+    /// Tries a refused build again if an object that it needs now exists. Returns whether it tried.
     pub fn resume(&mut self, monitor: &Monitor, installer: &Installer) -> bool {
         let is_supplied = self.needs.iter().any(|name| installer.has_object(name));
         if is_supplied {
@@ -172,7 +176,7 @@ impl Entry {
         let build = installer.options.open.snapshot(&self.path);
         let sight = self.glance(monitor);
         if self.seen != Some(sight) {
-            // The copy is not of the file that had settled.
+            // The file has changed since it settled, so the copy may be incomplete.
             return self.look(monitor, installer.options.settle);
         }
         let outcome = build.map_err(Error::from).and_then(|build| {
@@ -191,7 +195,8 @@ impl Entry {
                 event.into_iter().for_each(|event| installer.report(event));
             }
             Err(error) => {
-                // A state that is too large for its pause would only stall the callers again.
+                // A swap that timed out is tried again, unless its state was too large for the
+                // pause. Trying that again would only delay the callers again.
                 let was_busy = matches!(error, Error::TimedOut { needed_pause: None, .. });
                 // A writer may be keeping readers out, and nothing need change when it lets go.
                 if was_busy || had_writer {

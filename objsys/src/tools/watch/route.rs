@@ -1,18 +1,20 @@
-//! The folder entries that decide where a path leads.
+//! Finds the directory entries that decide which file a path leads to.
 
 use std::collections::BTreeSet;
 use std::path::{Component, Path, PathBuf};
 
 use crate::host::sys::file;
 
-/// As many as the kernel follows.
+/// The most symlinks that are followed, which is Linux's own limit.
 const LINK_LIMIT: usize = 40;
 
-/// Follows the absolute `path`, and returns the entry where it ends or breaks off. That entry, and
-/// each symlink on the way, is added to `entries` under a name with no symlinks before its last part.
+/// Follows the absolute `path` through any symlinks, and returns the entry that it ends at, or the
+/// first entry that is missing. That entry and each symlink on the way are added to `entries`. In
+/// the paths that are added, only the last component may be a symlink.
 ///
-/// inotify watches inodes, not paths. So a flipped symlink shows only in the folder that has the
-/// link, and a write only in the folder that has the file.
+/// The watcher needs all these entries because inotify watches inodes, and not paths. A replaced
+/// symlink causes an event only in the folder that contains the link, and a write causes one only
+/// in the folder that contains the file.
 pub fn follow(path: &Path, entries: &mut BTreeSet<PathBuf>) -> PathBuf {
     let (mut here, mut ahead) = (PathBuf::new(), path.to_owned());
     let mut links = 0;

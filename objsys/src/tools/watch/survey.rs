@@ -1,4 +1,4 @@
-//! A watcher's loop: find the files, look at each, act, and sleep.
+//! A watcher's loop: list the files, check each one, act on what has changed, and sleep.
 
 use std::collections::BTreeMap;
 use std::env::consts::{DLL_PREFIX, DLL_SUFFIX};
@@ -27,7 +27,8 @@ impl Target {
             Self::Folder(folder) => {
                 let listing = fs::read_dir(folder).into_iter().flatten().flatten();
                 let mut paths: Vec<_> = listing.map(|entry| entry.path()).collect();
-                // Of two files for one object, the same one always wins.
+                // The paths are sorted so that if two files are for one object, the same file is
+                // always chosen.
                 paths.sort_unstable();
                 let named = |path: PathBuf| Some((object_name(&path)?.to_owned(), path));
                 let files = paths.into_iter().filter_map(named);
@@ -37,7 +38,8 @@ impl Target {
     }
 }
 
-/// The object that a file in a watched folder is for, if its name is that of a shared library.
+/// The name of the object that a file in a watched folder is for, or `None` if the file is not
+/// named like a shared library.
 pub fn object_name(path: &Path) -> Option<&str> {
     let file = path.file_name()?.to_str().filter(|file| !file.starts_with('.'))?;
     let stem = file.strip_suffix(DLL_SUFFIX)?;
@@ -61,7 +63,7 @@ impl Survey {
         self.monitor.stopper()
     }
 
-    /// Puts in the files that are there now, unless they are still changing.
+    /// Loads the files that exist now, unless they are still changing.
     pub fn begin(&mut self) {
         self.step();
         if self.entries.values().any(|entry| entry.due().is_some()) {
@@ -99,7 +101,8 @@ impl Survey {
             entry.look(&self.monitor, self.installer.options.settle);
             entry.act(&self.monitor, &self.installer);
         }
-        // A chain of files that need each other takes a pass for each link.
+        // One file's constructor may need the object of another file, and so on. Each pass loads at
+        // least one more file of such a chain.
         for _ in 0..self.entries.len() {
             let resume = |entry: &mut Entry| entry.resume(&self.monitor, &self.installer);
             if self.monitor.is_stopped()

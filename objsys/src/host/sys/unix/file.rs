@@ -33,7 +33,8 @@ pub(crate) fn link_target(path: &Path) -> Option<PathBuf> {
     fs::read_link(path).ok()
 }
 
-/// Whether something has the file open for writing. Only notifications can tell that here.
+/// Whether some process has the file open for writing. On Unix the watcher learns that from
+/// notifications instead, so this is always `false`.
 pub(crate) fn has_writer(_: &Path) -> bool {
     false
 }
