@@ -22,6 +22,11 @@ pub fn count_new_object() -> Option<Box<dyn Maker>> {
     None
 }
 
+/// Runs `make`, which turns a call's argument into an object.
+pub fn make_argument<R>(make: impl FnOnce() -> R) -> R {
+    make()
+}
+
 /// The direct path to an object's current version, if the host has offered one.
 pub struct Direct(Option<Path>);
 

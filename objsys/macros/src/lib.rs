@@ -18,9 +18,7 @@ pub fn interface(arguments: TokenStream, item: TokenStream) -> TokenStream {
 #[proc_macro_derive(Value, attributes(objsys))]
 #[expect(missing_docs, reason = "documented where objsys re-exports it")]
 pub fn derive_value(item: TokenStream) -> TokenStream {
-    derive::expand(&syn::parse_macro_input!(item))
-        .unwrap_or_else(syn::Error::into_compile_error)
-        .into()
+    derive::expand(&syn::parse_macro_input!(item)).into()
 }
 
 #[proc_macro]

@@ -63,11 +63,29 @@ pub fn is_trait(bound: &TypeParamBound, names: &[&str]) -> bool {
     bound.path.segments.last().is_some_and(|last| names.iter().any(|name| last.ident == name))
 }
 
+/// The `T` of a bound that is written `Trait<Name = T>`.
+pub fn binding(bound: &TypeParamBound) -> Option<&Type> {
+    let TypeParamBound::Trait(bound) = bound else { return None };
+    let PathArguments::AngleBracketed(arguments) = &bound.path.segments.last()?.arguments else {
+        return None;
+    };
+    let GenericArgument::AssocType(binding) = arguments.args.first()? else { return None };
+    Some(&binding.ty)
+}
+
 const CLOSURES: &[&str] = &["Fn", "FnMut", "FnOnce"];
 const CALLBACK: &str = "lend a callback as a whole argument, as `&dyn Fn(..)` or `&mut dyn FnMut(..)`; \
      to let it be kept, pass a `Box<dyn Fn(..)>` to a method, or put an `objsys::Handle` in a field";
-const OBJECT: &str = "this trait object cannot cross the plugin boundary here; \
-     mark the trait `#[objsys::interface]` and use `objsys::Handle<dyn Trait>`";
+const OBJECT: &str = "a trait object crosses only as a method's `Box`, `Arc` or `&` argument, or as its \
+     `Box` or `Arc` result, alone or in an `Option`, `Result`, `Vec`, array or tuple; \
+     here, mark the trait `#[objsys::interface]` and use `objsys::Handle<dyn Trait>`";
+const ITERATOR: &str = "an iterator crosses as a method's `Box<dyn Iterator<Item = T>>`; \
+     write that, or use a `Vec`";
+const ANY: &str = "host and plugin cannot downcast each other's types; \
+     give the interface a method for what the caller needs, or use an enum";
+const TEXT: &str =
+    "formatting cannot cross the plugin boundary; format it first, and pass the text";
+pub const ITERATORS: &[&str] = &["Iterator", "DoubleEndedIterator", "ExactSizeIterator"];
 const ERROR: &str = "an error crosses as `Box<dyn Error + Send + Sync>`; write that, or \
      use `String`, or an enum with `#[derive(objsys::Value)]`";
 
@@ -89,7 +107,7 @@ impl Checker<'_> {
                     ),
                     _ if is_static => Some(
                         "a borrow lasts only for the call, so it cannot be `'static`; \
-                         use a shorter borrow, or an owned value such as `String`",
+                         use a shorter borrow, or an owned value such as `String` or `Cow<'static, str>`",
                     ),
                     _ => None,
                 }
@@ -98,8 +116,14 @@ impl Checker<'_> {
                 let has = |names| object.bounds.iter().any(|bound| is_trait(bound, names));
                 Some(if has(CLOSURES) {
                     CALLBACK
-                } else if has(&["Error"]) {
+                } else if object.bounds.iter().any(is_error) {
                     ERROR
+                } else if has(ITERATORS) {
+                    ITERATOR
+                } else if has(&["Any"]) {
+                    ANY
+                } else if has(&["Debug", "Display"]) {
+                    TEXT
                 } else {
                     OBJECT
                 })
@@ -107,11 +131,15 @@ impl Checker<'_> {
             Type::ImplTrait(object) if object.bounds.iter().any(|it| is_trait(it, CLOSURES)) => {
                 Some(CALLBACK)
             }
+            Type::ImplTrait(object) if object.bounds.iter().any(|it| is_trait(it, ITERATORS)) => {
+                Some(ITERATOR)
+            }
             Type::ImplTrait(_) => Some(
                 "`impl Trait` cannot cross the plugin boundary; \
                  use a concrete type, an `objsys::Handle<dyn Trait>`, or `async fn` for a future",
             ),
             Type::FnPtr(_) => Some(CALLBACK),
+            Type::Never(_) => Some("`!` cannot cross the plugin boundary; use `Infallible`"),
             Type::Ptr(_) => Some("a raw pointer cannot cross the plugin boundary; use a slice"),
             Type::Path(path) if path.path.is_ident("Self") && self.position != Position::Field => {
                 Some("`Self` differs between versions; use `objsys::Handle<dyn Trait>`")
@@ -149,7 +177,7 @@ impl Visit<'_> for Checker<'_> {
 }
 
 /// The `Name` and `T` of a type that is written `Name<.., T>`.
-fn last_argument(ty: &Type) -> Option<(&Ident, &Type)> {
+pub fn last_argument(ty: &Type) -> Option<(&Ident, &Type)> {
     let Type::Path(path) = ty else { return None };
     let last = path.path.segments.last()?;
     let PathArguments::AngleBracketed(arguments) = &last.arguments else {
@@ -166,8 +194,12 @@ fn is_handle(ty: &Type) -> bool {
     matches!(last_argument(ty), Some((name, Type::TraitObject(_))) if name != "Box" && name != "Arc")
 }
 
-fn is_shareable_error(ty: &Type) -> bool {
+pub fn is_error(bound: &TypeParamBound) -> bool {
+    is_trait(bound, &["Error", "StdError"])
+}
+
+pub fn is_shareable_error(ty: &Type) -> bool {
     let Type::TraitObject(object) = ty else { return false };
     let has = |name| object.bounds.iter().any(|bound| is_trait(bound, &[name]));
-    (has("Error") || has("StdError")) && has("Send") && has("Sync")
+    object.bounds.iter().any(is_error) && has("Send") && has("Sync")
 }

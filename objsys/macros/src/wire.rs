@@ -228,7 +228,7 @@ pub fn replace_idents(
     tokens.into_iter().flat_map(replace).collect()
 }
 
-fn mentions(tokens: TokenStream, names: &[&Ident]) -> bool {
+pub fn mentions(tokens: TokenStream, names: &[&Ident]) -> bool {
     tokens.into_iter().any(|token| match token {
         TokenTree::Ident(ident) => names.contains(&&ident),
         TokenTree::Group(group) => mentions(group.stream(), names),

@@ -22,6 +22,11 @@ pub fn count_new_object() -> Option<Box<dyn Maker>> {
     Some(Box::new(crate::host::object::HandedOutObject::new(false)?))
 }
 
+/// Runs `make`, which turns a call's argument into an object.
+pub fn make_argument<R>(make: impl FnOnce() -> R) -> R {
+    crate::host::object::HandedOutObject::make_argument(make)
+}
+
 /// Like [`Reference::call`], but it saves two indirect calls if the object is in one of this host's
 /// registries.
 #[inline]

@@ -15,11 +15,12 @@ pub use crate::plugin::boundary::value::adapter::{
     Adapter, Checked, Direct, NotValue, Probe, Wrapped, WrappedOk,
 };
 pub use crate::plugin::boundary::value::added::{AddedList, AddedMember, AddedView, RawAdded};
-pub use crate::plugin::boundary::value::converted::As;
+pub use crate::plugin::boundary::value::converted::{As, keep_in};
 pub use crate::plugin::boundary::value::depth::Level;
 pub use crate::plugin::boundary::value::native::{Native, identify};
 pub use crate::plugin::boundary::value::record::{Filled, RawFields, bad_tag};
 pub use crate::plugin::boundary::value::rules::{check_argument, check_result};
+pub use crate::plugin::boundary::value::standard::errors::copy_error;
 pub use crate::plugin::class::locked::{construct, construct_default, notify, save, save_exact};
 pub use crate::plugin::class::transfer::{SerializableHandle, restore, restore_exact, state_of};
 pub use crate::plugin::class::unlisted::{NotImplemented, Unlisted};
@@ -31,6 +32,10 @@ pub use crate::plugin::handle::objects::*;
 pub use crate::plugin::handle::proxy::{
     Forwarder, HasProxy, NoFallbacks, Older, Proxy, STATIC_COPIES,
 };
+pub use crate::plugin::handle::proxy_class::{
+    NoProxyClass, ProxyClass, ProxyClassOf, any_default_uses_self,
+};
+pub use crate::shortcut::make_argument;
 
 /// A condition in a `where` clause, with which a proxy's impl gives way to a blanket impl.
 pub struct Bool<const VALUE: bool>;

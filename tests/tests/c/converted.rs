@@ -10,7 +10,7 @@ use std::net::SocketAddr;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use api::growth::new::{Mixer, Settings};
-use api::{native, standard};
+use api::{native, objects, standard};
 use bytes::Bytes;
 use objsys::{Registry, c_header};
 use objsys_tests::open;
@@ -74,6 +74,8 @@ fn each_has_a_c_type_or_a_reason() {
     }
     assert_compiles(C, &headers);
 
+    let error = c_header::<dyn objects::Library>().unwrap_err().to_string();
+    assert!(error.contains("`async fn count() -> usize`") && error.contains("async;"), "{error}");
     let error = c_header::<dyn native::Twins>().unwrap_err().to_string();
     assert!(
         error.contains("`&<native type of 8 bytes") && error.contains("has no C type"),

@@ -206,15 +206,19 @@ fn every_form_of_method_is_in_the_header_or_is_said_to_be_left_out() {
         fn copy(&self) -> Box<dyn Named>;
         fn on_change(&mut self, listener: Box<dyn Fn(&str) + Send + Sync>);
         fn keys(&self) -> Box<dyn Iterator<Item = u32>>;
+        fn values(&self) -> Box<dyn Iterator<Item = std::borrow::Cow<'_, str>> + '_>;
+        fn report(&self, cause: &dyn std::error::Error) -> Result<(), Box<dyn std::error::Error>>;
+        fn changes(&self) -> futures_core::stream::BoxStream<'static, u32>;
         fn flushed(&self) -> std::pin::Pin<Box<dyn Future<Output = ()> + Send>>;
     }
     let header = c_header::<dyn Table>().unwrap();
     let uses = "objsys_outcome name(void *self, objsys_reply *reply);
         objsys_method inherited = Table_name_METHOD(name);
         Table_rename_fn rename; Table_copy_fn copy; Table_Named_name_fn lent;
-        Table_Table_on_change_0_call_fn listener; Table_Table_keys_0_next_fn next;";
+        Table_Table_on_change_0_call_fn listener; Table_Table_keys_0_local_next_fn next;
+        Table_values_fn values; Table_report_fn report; Table_changes_fn changes;";
     assert_compiles(C, &(header.clone() + uses));
     assert_eq!(header.matches("It takes `&mut self` in Rust").count(), 3, "{header}");
-    assert_eq!(header.matches("Left out, since it is async").count(), 1, "{header}");
+    assert_eq!(header.matches("Left out, since it is async").count(), 2, "{header}");
     assert!(!header.contains("absent"));
 }

@@ -24,7 +24,7 @@ mod v2 {
 }
 
 /// The third kept the name.
-#[objsys::interface]
+#[objsys::interface(proxy)]
 trait Gauge {
     fn step(&mut self) -> u64;
     async fn label(&self) -> String;
@@ -319,4 +319,96 @@ fn a_state_with_a_name_of_its_own_is_not_taken_for_another() {
     registry.load::<dyn Gauge>("it", plugin("tally-v1")).unwrap();
     let swapped = registry.swap("it", HostClass::new::<dyn Gauge>(|| Other).with_transfer());
     assert!(matches!(swapped, Err(Error::StateWouldBeLost { .. })), "{swapped:?}");
+}
+
+#[test]
+fn a_swap_can_wait_for_an_object_that_an_adaptor_has_returned() {
+    #[objsys::interface]
+    trait Batches {
+        fn begin(&self) -> Box<dyn FnOnce(u64) -> u64 + Send>;
+    }
+    struct FromCounter<T>(Arc<T>);
+    impl<T: Counter + 'static> Batches for FromCounter<T> {
+        fn begin(&self) -> Box<dyn FnOnce(u64) -> u64 + Send> {
+            let counter = self.0.clone();
+            Box::new(move |n| counter.add(n))
+        }
+    }
+    let registry = Registry::new();
+    registry.adapt::<dyn Counter, dyn Batches, _>(|old| FromCounter(Arc::new(old))).unwrap();
+    let batches = registry.load::<dyn Batches>("it", plugin("tally-v1")).unwrap();
+    let (commit, options) = (batches.begin().unwrap(), patient().wait_for_objects(true));
+    let hurried = options.clone().deadline(std::time::Duration::from_millis(20));
+    let swapped = registry.swap_with("it", plugin("tally-v1"), &hurried);
+    assert!(matches!(swapped, Err(Error::TimedOut { .. })), "{swapped:?}");
+    commit(5);
+    registry.swap_with("it", plugin("tally-v1"), &options).unwrap();
+    assert_eq!(batches.begin().unwrap()(0), 5);
+}
+
+#[test]
+fn a_swap_does_not_wait_for_a_closure_that_an_adaptor_has_passed_in() {
+    #[objsys::interface]
+    trait Old {
+        #[blocking]
+        fn listen(&mut self, listener: Box<dyn Fn() + Send + Sync>);
+    }
+    #[objsys::interface]
+    trait New {
+        #[blocking]
+        fn on_change(&mut self, listener: Box<dyn Fn() + Send + Sync>);
+    }
+    impl Old for Vec<Box<dyn Fn() + Send + Sync>> {
+        fn listen(&mut self, listener: Box<dyn Fn() + Send + Sync>) {
+            self.push(listener);
+        }
+    }
+    struct FromOld<T>(T);
+    impl<T: Old> New for FromOld<T> {
+        fn on_change(&mut self, listener: Box<dyn Fn() + Send + Sync>) {
+            self.0.listen(listener);
+        }
+    }
+    let (registry, class) = (Registry::new(), || HostClass::new::<dyn Old>(Vec::new));
+    registry.adapt::<dyn Old, dyn New, _>(FromOld).unwrap();
+    registry.load::<dyn New>("it", class()).unwrap().on_change(Box::new(|| {})).unwrap();
+    let report = registry.swap_with("it", class(), &patient().wait_for_objects(true)).unwrap();
+    assert_eq!(report.live_objects, 0);
+}
+
+#[test]
+fn an_adaptor_to_the_very_interface_comes_before_one_that_only_fits() {
+    mod next {
+        #[objsys::interface]
+        pub trait Level {
+            fn level(&self) -> u64;
+        }
+    }
+    #[objsys::interface]
+    trait Level {
+        fn level(&self) -> u64;
+        fn unit(&self) -> String {
+            "unknown".into()
+        }
+    }
+    struct Wrapper<T>(T);
+    impl<T: Counter> next::Level for Wrapper<T> {
+        fn level(&self) -> u64 {
+            self.0.add(0)
+        }
+    }
+    impl<T: Counter> Level for Wrapper<T> {
+        fn level(&self) -> u64 {
+            self.0.add(0)
+        }
+
+        fn unit(&self) -> String {
+            "calls".into()
+        }
+    }
+    let registry = Registry::new();
+    registry.adapt::<dyn Counter, dyn next::Level, _>(Wrapper).unwrap();
+    registry.adapt::<dyn Counter, dyn Level, _>(Wrapper).unwrap();
+    let level = registry.load::<dyn Level>("it", plugin("tally-v1")).unwrap();
+    assert_eq!(level.unit().unwrap(), "calls");
 }

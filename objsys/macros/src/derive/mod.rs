@@ -14,7 +14,28 @@ use crate::types::{Errors, Position, blame};
 use crate::wire::Wire;
 use model::Model;
 
-pub fn expand(input: &DeriveInput) -> syn::Result<TokenStream> {
+pub fn expand(input: &DeriveInput) -> TokenStream {
+    implement(input)
+        .unwrap_or_else(|error| [error.into_compile_error(), stand_in(input)].into_iter().collect())
+}
+
+/// Makes a type with errors a `Value` anyway, so that its users report no errors of their own.
+fn stand_in(input: &DeriveInput) -> TokenStream {
+    let (name, generics) = (&input.ident, thread_safe(input.generics.clone()));
+    let (parameters, arguments, clause) = generics.split_for_impl();
+    let mut lift_generics = generics.clone();
+    lift_generics.params.insert(0, parse_quote!('__call));
+    let (lift_parameters, _, _) = lift_generics.split_for_impl();
+    quote! {
+        unsafe impl #parameters ::objsys::Value for #name #arguments #clause {
+            type Raw = u8;
+            const TYPE: &'static ::objsys::__private::shape::Type = <u8 as ::objsys::Value>::TYPE;
+        }
+        unsafe impl #lift_parameters ::objsys::__private::Lift<'__call> for #name #arguments #clause {}
+    }
+}
+
+fn implement(input: &DeriveInput) -> syn::Result<TokenStream> {
     let mut errors = Errors::default();
     let options = Options::parse(&input.attrs, Target::Type, &mut errors);
     let items = if let Some(conversion) = &options.conversion {

@@ -1,4 +1,4 @@
-//! Types that cross as other types, wherever they stand in an `Option`, `Result`, `Vec` or tuple.
+//! Types that cross as other types, wherever they stand in an `Option`, `Result`, `Vec`, array or tuple.
 
 use proc_macro2::TokenStream;
 use syn::{GenericArgument, PathArguments, Type};
@@ -65,6 +65,11 @@ fn convert(ty: &Type, leaf: Leaf<'_>) -> Option<Conversion> {
                 code!({ let (#(#names,)*) = value; (#(#items,)*) })
             };
             (whole(Converted::forward), whole(Converted::backward))
+        }
+        Type::Array(array) => {
+            let item = convert_each([&mut *array.elem].into_iter(), leaf)?.remove(0);
+            let (forward, backward) = (item.forward(code!(value)), item.backward(code!(value)));
+            (code!(value.map(|value| #forward)), code!(value.map(|value| #backward)))
         }
         Type::Path(path) => {
             let last = path.path.segments.last_mut()?;

@@ -29,7 +29,7 @@ pub fn prepare(signature: &Signature) -> TokenStream {
     let changed = signature.params.iter().filter(|param| param.objects.is_changed());
     let statements = changed.map(|Param { name, objects, .. }| {
         let handle = objects.forward(code!(#name));
-        code!(let #name = #handle;)
+        code!(let #name = __rt::make_argument(|| #handle);)
     });
     statements.collect()
 }

@@ -3,6 +3,7 @@
 mod borrowed;
 mod caller;
 mod convert;
+mod errors;
 mod marshal;
 mod model;
 mod objects;
@@ -12,12 +13,14 @@ mod shim;
 mod signature;
 
 use proc_macro2::TokenStream;
-use quote::{format_ident, quote};
+use quote::{format_ident, quote, quote_spanned};
 use syn::ext::IdentExt;
-use syn::{ItemTrait, ReturnType, TraitItem, parse_quote};
+use syn::{ItemTrait, ReturnType, TraitItem, TraitItemFn, Type, parse_quote};
 
 use crate::attributes;
+use crate::types::is_trait;
 use model::Interface;
+use signature::has_opaque_future;
 
 pub fn expand(arguments: TokenStream, item: ItemTrait) -> TokenStream {
     expand_named(item.ident.unraw().to_string(), arguments, item)
@@ -25,7 +28,8 @@ pub fn expand(arguments: TokenStream, item: ItemTrait) -> TokenStream {
 
 /// `label` is the interface's name in manifests.
 fn expand_named(label: String, arguments: TokenStream, item: ItemTrait) -> TokenStream {
-    let declaration = declare(item.clone());
+    let mut declaration = declare(item.clone());
+    declaration.extend(misplaced_async_trait(&item));
     let interface = match Interface::parse(label, arguments, &item) {
         Ok(interface) => interface,
         // The trait is still declared, so that its users report no errors of their own.
@@ -124,6 +128,11 @@ fn expand_named(label: String, arguments: TokenStream, item: ItemTrait) -> Token
                         id: ::core::any::TypeId::of::<dyn #name>(),
                         description: __DESCRIPTION,
                         methods: __METHODS,
+                        proxy_class: {
+                            use __rt::NoProxyClass as _;
+                            const IS_NEEDED: bool = __LOCKED && __rt::any_default_uses_self(__METHODS);
+                            <__rt::ProxyClassOf<dyn #name, IS_NEEDED>>::CLASS
+                        },
                     };
                 }
             };
@@ -143,24 +152,46 @@ fn declare(mut item: ItemTrait) -> TokenStream {
         };
         method.attrs.retain(|it| !it.path().is_ident("blocking") && !attributes::is_ours(it));
         attributes::strip(&mut method.sig);
-        if method.sig.asyncness.take().is_none() {
-            continue;
-        }
-        let output = match &method.sig.output {
-            ReturnType::Default => quote!(()),
-            ReturnType::Type(_, output) => quote!(#output),
-        };
-        method.sig.output =
-            parse_quote!(-> impl ::core::future::Future<Output = #output> + ::core::marker::Send);
-        method
-            .sig
-            .generics
-            .make_where_clause()
-            .predicates
-            .push(parse_quote!(Self: ::core::marker::Sized));
-        if let Some(body) = &mut method.default {
-            *body = parse_quote!({ async move #body });
+        if has_opaque_future(&method.sig) {
+            make_future_send(method);
         }
     }
     quote!(#item)
+}
+
+fn make_future_send(method: &mut TraitItemFn) {
+    let sig = &mut method.sig;
+    sig.generics.make_where_clause().predicates.push(parse_quote!(Self: ::core::marker::Sized));
+    let output = match &sig.output {
+        ReturnType::Default => quote!(()),
+        ReturnType::Type(_, output) => quote!(#output),
+    };
+    if sig.asyncness.take().is_none() {
+        if let ReturnType::Type(_, output) = &mut sig.output
+            && let Type::ImplTrait(future) = &mut **output
+            && !future.bounds.iter().any(|bound| is_trait(bound, &["Send"]))
+        {
+            future.bounds.push(parse_quote!(::core::marker::Send));
+        }
+        return;
+    }
+    sig.output =
+        parse_quote!(-> impl ::core::future::Future<Output = #output> + ::core::marker::Send);
+    if let Some(body) = &mut method.default {
+        *body = parse_quote!({ async move #body });
+    }
+}
+
+/// Warns of an `#[async_trait]` below this attribute. It would find no `async fn` left to rewrite,
+/// and the impls that it does rewrite would not match the trait.
+fn misplaced_async_trait(item: &ItemTrait) -> Option<TokenStream> {
+    let mut names = item.attrs.iter().filter_map(|it| it.path().segments.last());
+    let span = names.find(|it| it.ident == "async_trait")?.ident.span();
+    Some(quote_spanned! { span=>
+        const _: () = {
+            #[deprecated = "it has no effect here; move it to the line above `#[objsys::interface]`"]
+            const ASYNC_TRAIT: () = ();
+            ASYNC_TRAIT
+        };
+    })
 }

@@ -9,8 +9,9 @@ use syn::{
 };
 
 use super::convert::Converted;
-use super::signature::{Kind, Parser, Signature, boxed_future};
+use super::signature::{Kind, Parser, Signature, has_opaque_future, returned_future};
 use crate::types::{Errors, is_trait};
+use crate::wire::mentions;
 
 /// Methods that the prelude gives every handle, and that a call would find first.
 const SHADOWED: &[&str] = &["clone", "clone_from", "clone_into", "to_owned", "into", "try_into"];
@@ -18,6 +19,13 @@ const SHADOWED: &[&str] = &["clone", "clone_from", "clone_into", "to_owned", "in
 /// The supertraits that are not interfaces. They only constrain the implementation.
 const STANDARD: &[&str] =
     &["Any", "Debug", "Display", "Send", "Sync", "Unpin", "UnwindSafe", "RefUnwindSafe"];
+
+const NEEDS_BODY: &str = "a method with `where Self: Sized` does not cross; \
+     remove this clause, or give the method a default body";
+const GENERIC: &str = "a generic method cannot cross; use concrete types, \
+     or add `where Self: Sized` and a default body that calls other methods";
+const NEEDS_SELF: &str = "a method needs `&self` or `&mut self` as its first parameter; \
+     for a function that the host does not call, add `where Self: Sized`";
 
 pub struct Interface<'a> {
     pub item: &'a ItemTrait,
@@ -28,6 +36,8 @@ pub struct Interface<'a> {
     /// The interfaces that it extends.
     pub parents: Vec<&'a Path>,
     pub methods: Vec<Method<'a>>,
+    /// The functions with `where Self: Sized`, which do not cross.
+    pub local: Vec<&'a TraitItemFn>,
 }
 
 /// Whether the interface's proxy implements the trait. That impl would conflict with a blanket impl
@@ -60,7 +70,7 @@ impl Proxy {
     fn by_default(parents: &[&Path], methods: &[Method<'_>]) -> Self {
         if !parents.is_empty() || methods.iter().any(|method| method.item.default.is_some()) {
             Self::Always
-        } else if methods.iter().any(|method| method.item.sig.asyncness.is_some()) {
+        } else if methods.iter().any(Method::needs_sized) {
             Self::Never
         } else {
             Self::UnlessCovered
@@ -92,9 +102,15 @@ impl<'a> Interface<'a> {
                 _ => {}
             }
         }
-        let mut methods = Vec::new();
+        let (mut methods, mut local) = (Vec::new(), Vec::new());
         for member in &item.items {
             match member {
+                TraitItem::Fn(item) if is_local(item) => {
+                    if item.sig.receiver().is_some() && item.default.is_none() {
+                        errors.add(&item.sig.generics.where_clause, NEEDS_BODY);
+                    }
+                    local.push(item);
+                }
                 TraitItem::Fn(item) => {
                     methods.push(Method::parse(&label, item, methods.len(), &mut errors))
                 }
@@ -111,7 +127,7 @@ impl<'a> Interface<'a> {
             }
         };
         errors.into_result()?;
-        Ok(Self { item, name: &item.ident, label, proxy, parents, methods })
+        Ok(Self { item, name: &item.ident, label, proxy, parents, methods, local })
     }
 
     /// Whether it names this supertrait itself.
@@ -125,9 +141,9 @@ impl<'a> Method<'a> {
         &self.item.sig.ident
     }
 
-    /// Whether it is an `async fn`, which Rust cannot call through `dyn`.
+    /// Whether its future has no name, so that Rust cannot call it through `dyn`.
     pub fn needs_sized(&self) -> bool {
-        self.item.sig.asyncness.is_some()
+        has_opaque_future(&self.item.sig)
     }
 
     /// The name of an item that is generated for it.
@@ -152,11 +168,18 @@ impl<'a> Method<'a> {
             errors.add(&sig.ident, "every handle has a method of this name; choose another");
         }
         if !sig.generics.params.iter().all(|it| matches!(it, GenericParam::Lifetime(_))) {
-            errors.add(&sig.generics, "a method cannot be generic; use concrete types");
+            errors.add(&sig.generics, GENERIC);
         } else if let Some(clause) = &sig.generics.where_clause
             && !clause.predicates.iter().all(only_orders_lifetimes)
         {
             errors.add(clause, "a method's `where` clause may only bound lifetimes; remove it");
+        }
+        // The shim pretends that a lent object is `'static`, which such a method could rely on.
+        let (generics, clause) = (&sig.generics, &sig.generics.where_clause);
+        for bounds in [generics.params.to_token_stream(), clause.to_token_stream()] {
+            if mentions(bounds.clone(), &[&Ident::new("static", Span::call_site())]) {
+                errors.add(bounds, "a method cannot be bound by `'static`; remove the bound");
+            }
         }
         if matches!(sig.safety, Safety::Unsafe(_)) || sig.abi.is_some() {
             let (unsafety, abi) = (&sig.safety, &sig.abi);
@@ -173,6 +196,16 @@ impl<'a> Method<'a> {
     }
 }
 
+/// Whether it has `where Self: Sized`, which leaves it out of `dyn Trait`.
+fn is_local(item: &TraitItemFn) -> bool {
+    let mut predicates = item.sig.generics.where_clause.iter().flat_map(|it| &it.predicates);
+    predicates.any(|predicate| {
+        matches!(predicate, WherePredicate::Type(it)
+            if matches!(&it.bounded_ty, Type::Path(it) if it.path.is_ident("Self"))
+                && it.bounds.iter().any(|bound| is_trait(bound, &["Sized"])))
+    })
+}
+
 /// Whether it is like `'a: 'b` or `Self: Sync + 'a`, which `#[async_trait]` writes.
 fn only_orders_lifetimes(predicate: &WherePredicate) -> bool {
     let WherePredicate::Type(predicate) = predicate else { return true };
@@ -185,7 +218,7 @@ fn only_orders_lifetimes(predicate: &WherePredicate) -> bool {
 /// The lifetime of a method's `self`, if it is named, and whether the borrow is exclusive.
 fn receiver<'a>(sig: &'a syn::Signature, errors: &mut Errors) -> (Option<&'a Lifetime>, bool) {
     let Some(receiver) = sig.receiver() else {
-        errors.add(&sig.ident, "a method needs `&self` or `&mut self` as its first parameter");
+        errors.add(&sig.ident, NEEDS_SELF);
         return (None, false);
     };
     let ReceiverKind::Reference(_, lifetime, mutability) = &receiver.kind else {
@@ -205,7 +238,7 @@ pub fn local(stem: &str, index: usize) -> Ident {
 }
 
 fn kind(item: &TraitItemFn, errors: &mut Errors) -> Kind {
-    let is_async = item.sig.asyncness.is_some() || boxed_future(&item.sig).is_some();
+    let is_async = item.sig.asyncness.is_some() || returned_future(&item.sig).is_some();
     let mut kind = if is_async { Kind::Async } else { Kind::Short };
     for attribute in item.attrs.iter().filter(|it| it.path().is_ident("blocking")) {
         if !matches!(attribute.meta, Meta::Path(_)) {

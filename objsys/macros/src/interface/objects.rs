@@ -15,7 +15,7 @@ use super::borrowed;
 use super::convert::{Conversion, Converted};
 use super::marshal::code;
 use super::model::local;
-use crate::types::{Errors, Position, bare, blame, is_trait};
+use crate::types::{Errors, Position, bare, binding, blame, is_trait};
 
 const MARKERS: &[&str] = &["Send", "Sync", "Unpin"];
 /// Traits that are certainly not interfaces. The checks on types say what to write for them.
@@ -55,9 +55,11 @@ impl Objects {
     }
 
     pub fn convert(&mut self, ty: &Type, position: Position, errors: &mut Errors) -> Converted {
-        Converted::new(ty, &mut |ty| match ty {
-            Type::Reference(_) if position == Position::Argument => lent(ty, errors),
-            _ => self.owned(&Owned::parse(ty)?, errors),
+        Converted::new(ty, &mut |ty| {
+            super::errors::convert(ty, position).or_else(|| match ty {
+                Type::Reference(_) if position == Position::Argument => lent(ty, errors),
+                _ => self.owned(&Owned::parse(ty)?, errors),
+            })
         })
     }
 
@@ -78,9 +80,13 @@ impl Objects {
             errors.add(ty, "what this returns cannot borrow; use `String` for `&str`");
         }
 
-        let name = format!("{}_{}", self.prefix, self.declarations.len());
+        // The name is part of the key, so a build that may use the box in more ways does not fit.
+        let is_sendable = owned.has("Send") && owned.pointer == "Box";
+        let once = if owned.has("FnOnce") { "_once" } else { "" };
+        let local = if is_shared || is_sendable { "" } else { "_local" };
+        let name = format!("{}_{}{once}{local}", self.prefix, self.declarations.len());
         let interface = format_ident!("__{name}");
-        let (implementer, value) = match (is_shared, owned.has("Send") && owned.pointer == "Box") {
+        let (implementer, value) = match (is_shared, is_sendable) {
             (true, _) => (code!(#ty), code!(value)),
             (_, true) => (code!(__rt::Confined<#ty>), code!(__rt::Confined::sendable(value))),
             _ => (code!(__rt::Confined<#ty>), code!(__rt::Confined::local(value))),
@@ -229,10 +235,7 @@ pub fn borrowing_future(ty: &Type) -> Option<Type> {
     let owned = Owned::parse(ty).filter(|it| it.is_pinned && it.has("Future") && it.has("Send"))?;
     let mut bounds = owned.object.bounds.iter();
     bounds.find(|it| matches!(it, TypeParamBound::Lifetime(it) if it.ident != "static"))?;
-    let future = principal(&owned.object)?.segments.last()?;
-    let PathArguments::AngleBracketed(arguments) = &future.arguments else { return None };
-    let GenericArgument::AssocType(output) = arguments.args.first()? else { return None };
-    Some(output.ty.clone())
+    binding(owned.object.bounds.iter().find(|it| is_trait(it, &["Future"]))?).cloned()
 }
 
 /// Converts `&dyn Interface` and `&mut dyn Interface`. The receiver's proxy lives in `scope`.

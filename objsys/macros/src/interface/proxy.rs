@@ -1,11 +1,11 @@
 //! The interface's proxy, and the default bodies that run on it for an older version.
 
 use proc_macro2::TokenStream;
-use syn::{FnArg, parse_quote};
+use syn::{FnArg, TraitItemFn, parse_quote};
 
 use super::marshal::{self, code};
 use super::model::{Interface, Method, Proxy};
-use super::signature::{Kind, boxed_future};
+use super::signature::{Kind, returned_future};
 use crate::attributes;
 
 /// A second copy of each default body, as a method that no implementation overrides.
@@ -46,6 +46,8 @@ pub fn expand(interface: &Interface<'_>) -> TokenStream {
         (code!(), code!(impl #name for __Proxy where #condition))
     };
     let forwarders = interface.methods.iter().map(|method| forwarder(interface, method));
+    let required = interface.local.iter().filter(|item| item.default.is_none());
+    let forwarders = forwarders.chain(required.map(|item| stub(item)));
     let fallbacks = interface.methods.iter().filter_map(|method| fallback(interface, method));
     let pointers = interface.methods.iter().map(|method| {
         let (conditions, fallback) = (&method.conditions, method.named("fallback"));
@@ -149,6 +151,13 @@ fn declare(interface: &Interface<'_>) -> TokenStream {
     }
 }
 
+/// A function such as `fn new() -> Self where Self: Sized`, which has no object to call.
+fn stub(item: &TraitItemFn) -> TokenStream {
+    let conditions = item.attrs.iter().filter(|it| it.path().is_ident("cfg"));
+    let (sig, message) = (&item.sig, format!("a proxy has no `{}`", item.sig.ident));
+    code!(#(#conditions)* #sig { ::core::panic!(#message) })
+}
+
 fn forwarder(interface: &Interface<'_>, method: &Method<'_>) -> TokenStream {
     let (name, called, conditions) = (interface.name, method.name(), &method.conditions);
     let names: Vec<_> = method.signature.params.iter().map(|param| &param.name).collect();
@@ -164,7 +173,7 @@ fn forwarder(interface: &Interface<'_>, method: &Method<'_>) -> TokenStream {
     let wait = (method.signature.kind == Kind::Async).then(|| code!(.await));
     let call = code!(forwarder.unwrap(forwarder.methods::<dyn #name>().#called(#(#names),*) #wait));
     let call = method.copied.backward(call);
-    let call = match boxed_future(&sig) {
+    let call = match returned_future(&sig) {
         Some(_) => code!(::std::boxed::Box::pin(async move { #call })),
         None => call,
     };

@@ -1,12 +1,14 @@
 //! The interface's description, and the keys that are derived from it.
 
 use proc_macro2::TokenStream;
-use quote::quote;
+use quote::{ToTokens, quote};
+use syn::Ident;
 use syn::ext::IdentExt;
 
 use super::marshal::code;
 use super::model::{Interface, Method};
 use super::signature::{Callback, Kind, Param, Signature};
+use crate::wire::mentions;
 
 /// Defines `__SHAPE`, `__DESCRIPTION`, `__Index`, `__COUNT`, `__LOCKED` and `__METHODS`.
 pub fn expand(interface: &Interface<'_>) -> TokenStream {
@@ -64,6 +66,9 @@ fn checks(Signature { params, returns, result, .. }: &Signature) -> TokenStream 
 fn method(method: &Method<'_>) -> TokenStream {
     let name = method.name().unraw().to_string();
     let (has_default, is_exclusive) = (method.item.default.is_some(), method.is_exclusive);
+    let receiver = method.item.sig.receiver().map(|it| Ident::from(it.self_token));
+    let body = method.item.default.to_token_stream();
+    let default_uses_self = receiver.is_some_and(|it| mentions(body, &[&it]));
     let names = method.signature.params.iter().map(|param| param.name.unraw().to_string());
     let signature = signature(&method.signature);
     let identify = match method.signature.identify() {
@@ -74,6 +79,7 @@ fn method(method: &Method<'_>) -> TokenStream {
         __rt::shape::Method {
             name: #name,
             has_default: #has_default,
+            default_uses_self: #default_uses_self,
             is_exclusive: #is_exclusive,
             param_names: &[#(#names),*],
             signature: #signature,

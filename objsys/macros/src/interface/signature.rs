@@ -17,7 +17,7 @@ use super::convert::Converted;
 use super::model::local;
 use super::objects::{Objects, borrowing_future};
 use crate::attributes::{Conversion, Options, Target};
-use crate::types::{Errors, Position, bare, is_trait};
+use crate::types::{Errors, Position, bare, binding, is_trait};
 use crate::wire::{Wire, replace_idents};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -104,7 +104,7 @@ impl<'a> Parser<'a> {
         });
         let params = params.collect();
         let conversion = Options::parse(&item.attrs, Target::Method, self.errors).conversion;
-        let returns = boxed_future(&item.sig).unwrap_or_else(|| output(&item.sig.output));
+        let returns = returned_future(&item.sig).unwrap_or_else(|| output(&item.sig.output));
         let copied = borrowed::to_owned(&returns, receiver);
         (self.signature(kind, params, copied.to(), conversion.as_ref()), copied)
     }
@@ -218,9 +218,24 @@ impl<'a> Parser<'a> {
     }
 }
 
-/// The output of the method's future, if it is async by returning a box.
-pub fn boxed_future(sig: &syn::Signature) -> Option<Type> {
-    sig.asyncness.is_none().then(|| borrowing_future(&output(&sig.output)))?
+/// The output of the method's future, if it is async by returning one and not by `async fn`.
+pub fn returned_future(sig: &syn::Signature) -> Option<Type> {
+    let returns = sig.asyncness.is_none().then(|| output(&sig.output))?;
+    let Type::ImplTrait(opaque) = bare(&returns) else { return borrowing_future(&returns) };
+    let is_allowed = |bound: &TypeParamBound| match bound {
+        TypeParamBound::Lifetime(lifetime) => lifetime.ident != "static",
+        _ => is_trait(bound, &["Future", "Send"]),
+    };
+    let future = opaque.bounds.iter().find(|it| is_trait(it, &["Future"]))?;
+    binding(future).filter(|_| opaque.bounds.iter().all(is_allowed)).cloned()
+}
+
+/// Whether the method is an `async fn` or returns an `impl Future`. Rust cannot call either through
+/// `dyn`.
+pub fn has_opaque_future(sig: &syn::Signature) -> bool {
+    sig.asyncness.is_some()
+        || matches!(bare(&output(&sig.output)), Type::ImplTrait(_))
+            && returned_future(sig).is_some()
 }
 
 fn output(output: &ReturnType) -> Type {

@@ -10,16 +10,18 @@ use std::ptr;
 use std::sync::{Arc, Mutex};
 
 use super::blueprint::{Code, Functions};
+use super::inside::{Callee, run_from_adaptor};
 use crate::host::events::Origin;
 use crate::host::manifest::{self, Mismatch};
 use crate::host::wait::lock;
 use crate::plugin::abi::codec::ClassCodec;
-use crate::plugin::abi::{Object, Outcome};
+use crate::plugin::abi::{Object, Outcome, Vtable};
 use crate::plugin::boundary::failure::{Failure, accept};
 use crate::plugin::boundary::interface::{Implements, Interface, InterfaceInfo};
 use crate::plugin::boundary::shared::{self, Maker, Reference};
 use crate::plugin::class::{construct, locked};
 use crate::plugin::handle::proxy;
+use crate::plugin::handle::proxy_class::ProxyClass;
 
 pub struct Adaptor {
     /// The interface that the adaptor calls.
@@ -47,17 +49,26 @@ impl Adaptor {
                  be used; if only the meaning has changed, rename the method or the interface";
             return Err(Mismatch::new(None, message.into()));
         }
-        let origin = Origin { class: std::any::type_name::<T>().into(), plugin: None, path: None };
-        let codec = ClassCodec::default();
-        let functions = Functions { vtable: T::VTABLE, transfer: None, notify: None, codec };
-        // SAFETY: the vtable is this image's own, and so is always mapped.
-        let code = unsafe { Code::new(origin, Cow::Borrowed(interfaces), None, functions, None) };
         let create = move |old| {
             let created = construct::create(|| Ok(wrap(proxy::inside_calls::<Old>(old))));
             // SAFETY: `construct::create` has returned a boxed `T`, or a failure.
             unsafe { locked::add_lock::<T>(created, New::LOCKED) }
         };
+        // SAFETY: that is the vtable for what `create` returns.
+        let code = unsafe { code_of(std::any::type_name::<T>(), New::INFO, T::VTABLE) }?;
         Ok(Self { old: Old::INFO, new: New::INFO, code, create: Box::new(create) })
+    }
+
+    /// The adaptor that `class` needs if it lacks a method whose default body calls the object.
+    ///
+    /// Such a body runs outside the instance's lock, so other calls could get in between its own.
+    /// This adaptor passes each call on unchanged, but has a lock that covers the whole body.
+    pub fn for_default_bodies(class: &Code, interface: &'static InterfaceInfo) -> Option<Self> {
+        let ProxyClass { vtable, create } = interface.proxy_class?;
+        interface.methods.iter().find(|it| it.default_uses_self && !class.has(it))?;
+        // SAFETY: the two belong together. An interface that a class has fitted has a manifest.
+        let code = unsafe { code_of(interface.name, interface, vtable()) }.ok()?;
+        Some(Self { old: interface, new: interface, code, create: Box::new(create) })
     }
 
     fn wrap(&self, old: Reference) -> Result<Object, Failure> {
@@ -66,6 +77,24 @@ impl Adaptor {
         let this = ptr::with_exposed_provenance_mut(address as usize);
         Ok(Object { this, vtable: self.code.functions.vtable })
     }
+}
+
+/// The code of an adaptor.
+///
+/// # Safety
+///
+/// `vtable` is this image's own, and implements `interface`.
+unsafe fn code_of(
+    class: &str,
+    interface: &InterfaceInfo,
+    vtable: &'static Vtable,
+) -> Result<Code, Mismatch> {
+    let interfaces = Cow::Borrowed(manifest::interfaces_of(interface)?);
+    let origin = Origin { class: class.into(), plugin: None, path: None };
+    let functions =
+        Functions { vtable, transfer: None, notify: None, codec: ClassCodec::default() };
+    // SAFETY: this image is always mapped.
+    Ok(unsafe { Code::new(origin, interfaces, None, functions, None) })
 }
 
 /// The adaptors between a class and its callers. The first is the outermost one, which the callers
@@ -104,7 +133,10 @@ impl Adaptors {
         let (mut outer, mut next): (Chain, _) = (Arc::new([]), 0);
         loop {
             let wanted = outer.last().map_or(interface, |last| last.old);
-            for adaptor in &adaptors {
+            // One that was written for this interface comes before one that merely fits it.
+            let (exact, others): (Vec<_>, Vec<_>) =
+                adaptors.iter().partition(|it| it.new.id == wanted.id);
+            for adaptor in exact.into_iter().chain(others) {
                 if !reached.contains(&adaptor.old.id) && adaptor.code.bind(wanted).is_ok() {
                     reached.push(adaptor.old.id);
                     chains.push(outer.iter().chain([adaptor]).cloned().collect());
@@ -116,11 +148,11 @@ impl Adaptors {
     }
 }
 
-/// Runs the call as it is. A call to an adapted instance is nested in a call to its version, and
-/// that outer call is the one that is counted.
+/// A call to an adapted instance is nested in a call to its version, and that outer call is the one
+/// that a swap waits for.
 impl Maker for Arc<Code> {
     fn run(&self, call: &mut dyn FnMut()) {
-        call();
+        run_from_adaptor(|version| Callee::Instance(version), call);
     }
 }
 

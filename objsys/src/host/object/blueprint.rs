@@ -4,7 +4,7 @@ use std::any::TypeId;
 use std::borrow::Cow;
 use std::sync::{Arc, Mutex};
 
-use super::adaptor::Chain;
+use super::adaptor::{Adaptor, Chain};
 use super::native;
 use crate::host::events::Origin;
 use crate::host::loader::Library;
@@ -12,7 +12,7 @@ use crate::host::manifest::{self, Interfaces, Mismatch, State};
 use crate::host::wait::lock;
 use crate::plugin::abi::codec::ClassCodec;
 use crate::plugin::abi::{Creation, Function, Notify, Outcome, Restore, Save, Vtable};
-use crate::plugin::boundary::interface::InterfaceInfo;
+use crate::plugin::boundary::interface::{InterfaceInfo, MethodInfo};
 
 /// A class's code and its constructor.
 #[derive(Clone)]
@@ -40,9 +40,12 @@ impl Blueprint {
         &self.code
     }
 
-    /// The same class, to be called through the adaptors in `chain`.
-    pub fn behind(&self, chain: Chain) -> Self {
-        Self { chain: Some(chain), ..self.clone() }
+    /// The same class, behind these adaptors. The class fits `interface`, which the innermost calls.
+    pub fn behind(&self, chain: &[Arc<Adaptor>], interface: &'static InterfaceInfo) -> Self {
+        let locking = Adaptor::for_default_bodies(self.called(), interface).map(Arc::new);
+        let known = self.chain.as_deref().unwrap_or_default();
+        let chain: Chain = chain.iter().chain(&locking).chain(known).cloned().collect();
+        Self { chain: Some(chain).filter(|chain| !chain.is_empty()), ..self.clone() }
     }
 
     /// The code that callers call: the outermost adaptor's, or else the class's own.
@@ -119,6 +122,12 @@ impl Code {
     /// Whether [`bind`](Self::bind) would succeed.
     pub fn fits(&self, interface: &InterfaceInfo) -> bool {
         self.table(interface).is_ok()
+    }
+
+    /// Whether the class implements `method` itself.
+    pub(super) fn has(&self, method: &MethodInfo) -> bool {
+        // SAFETY: promised to `new`.
+        unsafe { (*self.functions.vtable).find(method.key) }.is_some()
     }
 
     fn table(&self, interface: &InterfaceInfo) -> Result<Table, Mismatch> {

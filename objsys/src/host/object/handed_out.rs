@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32};
 
-use super::inside::{Callee, run_inside_object, with_innermost};
+use super::inside::{Callee, run_counting, run_from_adaptor, with_innermost};
 use super::retired::Counts;
 use crate::plugin::boundary::shared::Maker;
 
@@ -51,16 +51,19 @@ impl HandedOutObject {
     ///
     /// An object counts only if the version's own side made it. For example, if a plugin calls back
     /// into the host and the host makes an object, that object is not the plugin's. The same is
-    /// true the other way round.
+    /// true the other way round. An adaptor is the host's code, but its objects count as well.
     pub fn new(made_by_plugin: bool) -> Option<Self> {
         let (counts, batch) = with_innermost(|callee| match callee {
-            Callee::Version(version) => {
+            Callee::Version(version) | Callee::Instance(version) => {
                 let batch = version.handed_out().current.load(Relaxed).into();
                 // A linked plugin and an adopted library's adapter both count as the host's code.
                 let is_loaded =
                     version.code.origin.plugin.is_some() && version.code.library.is_some();
-                (is_loaded == made_by_plugin).then(|| (version.counts().clone(), batch))
+                let is_in_adaptor = matches!(callee, Callee::Version(_)) && version.has_adaptors();
+                (is_loaded == made_by_plugin || is_in_adaptor && !made_by_plugin)
+                    .then(|| (version.counts().clone(), batch))
             }
+            Callee::Argument => None,
             // The new object joins its parent's batch, so that the batch's count cannot reach zero
             // while either of them is alive.
             Callee::Object(parent) => (parent.made_by_plugin == made_by_plugin)
@@ -71,11 +74,17 @@ impl HandedOutObject {
         counts.handed_out.batches[batch].fetch_add(1, Relaxed);
         Some(Self { counts, batch, made_by_plugin })
     }
+
+    /// Runs `make`, which turns an argument into an object. An adaptor's argument is not counted,
+    /// since the instance may keep it, and a swap would then wait in vain.
+    pub fn make_argument<R>(make: impl FnOnce() -> R) -> R {
+        run_from_adaptor(|_| Callee::Argument, make)
+    }
 }
 
 impl Maker for HandedOutObject {
     fn run(&self, call: &mut dyn FnMut()) {
-        run_inside_object(self, call);
+        run_counting(Callee::Object(self), call);
     }
 }
 

@@ -17,6 +17,10 @@ pub enum Callee<'a> {
     Version(&'a Version),
     /// An object that a version has handed out. No swap waits for such a call.
     Object(&'a HandedOutObject),
+    /// The instance of a version that has adaptors, as opposed to those adaptors.
+    Instance(&'a Version),
+    /// The code that turns an adaptor's argument into an object.
+    Argument,
 }
 
 struct Frame<'a> {
@@ -50,8 +54,20 @@ pub fn run_inside_short<R>(version: &Version, call: impl FnOnce() -> R) -> R {
     run(Callee::Version(version), true, call)
 }
 
-pub fn run_inside_object(object: &HandedOutObject, call: impl FnOnce()) {
-    run(Callee::Object(object), false, call);
+/// Records a callee that only affects how new objects are counted.
+pub fn run_counting<R>(callee: Callee<'_>, call: impl FnOnce() -> R) -> R {
+    run(callee, false, call)
+}
+
+/// Runs `call`. If this thread is in the code of a version's adaptor, `callee` is recorded first.
+pub fn run_from_adaptor<R>(callee: fn(&Version) -> Callee<'_>, call: impl FnOnce() -> R) -> R {
+    // SAFETY: as in `with_innermost`. That frame outlives `call`, which runs inside it.
+    match unsafe { INNERMOST.get().as_ref() }.map(|frame| frame.callee) {
+        Some(Callee::Version(version)) if version.has_adaptors() => {
+            run_counting(callee(version), call)
+        }
+        _ => call(),
+    }
 }
 
 #[inline]

@@ -86,6 +86,10 @@ impl Version {
         &self.counts
     }
 
+    pub(super) fn has_adaptors(&self) -> bool {
+        self.adapted.is_some()
+    }
+
     pub fn handed_out(&self) -> &HandedOut {
         &self.counts.handed_out
     }

@@ -17,7 +17,8 @@ impl Registry {
     ///
     /// Adaptors combine, so one from `v1` to `v2` and one from `v2` to `v3` let a `v1` plugin serve
     /// as `v3`. A class gets as few as it needs. A second adaptor between the same two interfaces
-    /// replaces the first, for later versions.
+    /// replaces the first in later loads and swaps. A [`Class`](crate::Class) keeps the first until
+    /// its next update.
     ///
     /// # Errors
     ///

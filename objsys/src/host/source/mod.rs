@@ -51,19 +51,19 @@ impl Source {
     pub(crate) fn choose(
         &self,
         object: &str,
-        interface: &InterfaceInfo,
+        interface: &'static InterfaceInfo,
         current: Option<&str>,
         adaptors: &Adaptors,
     ) -> Result<Blueprint, Error> {
         let mut error = match self.choose_as_is(object, interface, current) {
-            Ok(class) => return Ok(class.clone()),
+            Ok(class) => return Ok(class.behind(&[], interface)),
             Err(error) => error,
         };
         let Error::Interface { mismatch: first, .. } = &mut error else { return Err(error) };
         for chain in adaptors.chains_to(interface) {
             let old = chain[chain.len() - 1].old;
             match self.choose_as_is(object, old, current) {
-                Ok(class) => return Ok(class.behind(chain)),
+                Ok(class) => return Ok(class.behind(&chain, old)),
                 Err(Error::Interface { mismatch, .. }) => first.add_for_adaptor(&mismatch),
                 Err(other) => return Err(other),
             }

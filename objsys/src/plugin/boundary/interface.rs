@@ -9,6 +9,7 @@ use crate::plugin::abi::shape::{self, Link};
 use crate::plugin::abi::{Function, Kind, Object, Vtable, describe};
 use crate::plugin::handle::family::Position;
 use crate::plugin::handle::proxy::Proxy;
+use crate::plugin::handle::proxy_class::ProxyClass;
 
 /// Implemented for `dyn Trait` by [`#[interface]`](macro@crate::interface).
 ///
@@ -17,7 +18,8 @@ use crate::plugin::handle::proxy::Proxy;
 /// Only that macro may implement this trait.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is not an interface",
-    note = "mark the trait `#[objsys::interface]`, and name it as `dyn Trait`"
+    note = "mark the trait `#[objsys::interface]`, and name it as `dyn Trait`",
+    note = "a trait of another crate, such as `io::Write`, cannot be an interface; pass the data, a `File` or a closure, or declare a trait of your own"
 )]
 pub unsafe trait Interface: 'static {
     /// The trait's methods as a [`Handle`](crate::Handle) has them, each returning a `Result`.
@@ -90,6 +92,8 @@ pub struct InterfaceInfo {
     pub description: &'static [u8],
     /// Its own methods, followed by those of each supertrait.
     pub methods: &'static [MethodInfo],
+    /// Set in a host, if instances have a lock and a default body may call the object.
+    pub proxy_class: Option<ProxyClass>,
 }
 
 #[derive(Clone, Copy)]
@@ -100,6 +104,8 @@ pub struct MethodInfo {
     pub key: u64,
     /// Runs the default body. Its `this` is the address of the `Object` that lacks the method.
     pub fallback: Option<Function>,
+    /// Whether the default body mentions `self`, and so may call the object.
+    pub default_uses_self: bool,
     /// Set if it has native parameters.
     pub identify: Option<shape::Identify>,
 }
@@ -113,7 +119,16 @@ impl MethodInfo {
         let fallback = if fallbacks.is_empty() { None } else { fallbacks[index] };
         let method = &interface.methods[index];
         let (name, kind) = (method.name, method.signature.kind);
-        Self { name, kind, index, key: describe::key(method), fallback, identify: method.identify }
+        let shape::Method { default_uses_self, identify, .. } = *method;
+        Self {
+            name,
+            kind,
+            index,
+            key: describe::key(method),
+            fallback,
+            default_uses_self,
+            identify,
+        }
     }
 
     /// The same method, in a list where its interface's methods begin at `start`.

@@ -130,6 +130,7 @@ impl Context {
             index: 0,
             key: LOOKUP,
             fallback: None,
+            default_uses_self: false,
             identify: None,
         };
         let (name, interface) = (Slice::new(name.as_bytes()), Slice::new(I::INFO.description));

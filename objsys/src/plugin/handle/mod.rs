@@ -6,6 +6,7 @@ pub mod family;
 mod future;
 pub mod objects;
 pub mod proxy;
+pub mod proxy_class;
 
 use std::marker::PhantomData;
 use std::ops::Deref;

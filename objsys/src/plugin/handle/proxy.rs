@@ -11,7 +11,7 @@ use std::any::{Any, TypeId};
 use std::collections::BTreeSet;
 use std::ffi::c_void;
 use std::panic::{RefUnwindSafe, UnwindSafe};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::{fmt, ptr};
 
 use super::Handle;
@@ -45,7 +45,7 @@ pub struct Forwarder {
     /// Whether it is used inside a call, which takes the proxy's failures as its own.
     is_inside_call: bool,
     /// The only address at which it works, if it stands for a borrow that it must not outlive.
-    home: Option<usize>,
+    home: Option<(usize, Weak<()>)>,
     pub copies: Copies,
 }
 
@@ -55,21 +55,33 @@ impl RefUnwindSafe for Forwarder {}
 
 impl Forwarder {
     pub(super) fn new<I: Interface + ?Sized>(handle: Handle<I>, is_inside_call: bool) -> Self {
-        const NO_INTERFACE: &InterfaceInfo =
-            &InterfaceInfo { name: "", id: TypeId::of::<()>(), description: &[], methods: &[] };
+        const NO_INTERFACE: &InterfaceInfo = &InterfaceInfo {
+            name: "",
+            id: TypeId::of::<()>(),
+            description: &[],
+            methods: &[],
+            proxy_class: None,
+        };
         let by_key = Caller::new(handle.caller.reference.clone(), NO_INTERFACE);
         let (own, copies) = (handle.caller, Copies::new());
         Self { interface: I::INFO, own, by_key, is_inside_call, home: None, copies }
     }
 
     /// From now on, it works only where it is. `Any` and `mem::swap` could move it elsewhere.
-    pub(super) fn stay_here(&mut self) {
-        self.home = Some(ptr::from_ref(self).addr());
+    ///
+    /// The caller drops the result before it frees that place, since the address may be used again.
+    #[must_use]
+    pub(super) fn stay_here(&mut self) -> Arc<()> {
+        let place = Arc::new(());
+        self.home = Some((ptr::from_ref(self).addr(), Arc::downgrade(&place)));
+        place
     }
 
     #[inline]
     pub fn methods<I: Interface + ?Sized>(&self) -> &I::Methods {
-        let is_home = self.home.is_none_or(|home| home == ptr::from_ref(self).addr());
+        let is_home = self.home.as_ref().is_none_or(|(address, place)| {
+            *address == ptr::from_ref(self).addr() && place.strong_count() > 0
+        });
         assert!(is_home, "an object that was lent for a call has been moved out of it");
         let caller = if self.interface.id == I::INFO.id { &self.own } else { &self.by_key };
         // SAFETY: `#[interface]` makes `Methods` a transparent wrapper of a `Caller`. This one was
@@ -119,11 +131,11 @@ impl Older {
     /// It works only there, since this value is never dropped if the call's future is forgotten.
     pub fn proxy<'a, I: Interface + ?Sized, P: Proxy>(
         &self,
-        place: &'a mut Option<P>,
+        place: &'a mut Option<(Arc<()>, P)>,
     ) -> &'a mut P {
         let forwarder = Forwarder::new(Handle::<I>::from_reference(self.0.clone()), true);
-        let proxy = place.insert(P::__new(forwarder));
-        proxy.__forwarder_mut().stay_here();
+        let (in_use, proxy) = place.insert((Arc::default(), P::__new(forwarder)));
+        *in_use = proxy.__forwarder_mut().stay_here();
         proxy
     }
 }
@@ -169,15 +181,28 @@ impl Copies {
         unsafe { &*ptr::from_ref(texts.get(&text).expect("it is in the set").as_str()) }
     }
 
+    pub fn texts(&self, texts: Vec<String>) -> &[&str] {
+        /// A type of its own, so that it is never taken for a list of texts that are really `'static`.
+        #[derive(PartialEq)]
+        struct Texts(Vec<&'static str>);
+
+        // SAFETY: the texts live as long as the list, which is lent only for as long as `self`.
+        let keep = |text| unsafe { &*ptr::from_ref(self.text(text)) };
+        &self.value(Texts(texts.into_iter().map(keep).collect())).0
+    }
+
+    /// The comparison and the destructor are user code, so neither runs under the mutex.
     pub fn value<T: PartialEq + Send + Sync + 'static>(&self, value: T) -> &T {
-        let values = &mut self.0.lock().unwrap_or_else(PoisonError::into_inner).1;
-        let known = values.iter().rposition(|kept| kept.downcast_ref() == Some(&value));
-        let index = known.unwrap_or_else(|| {
-            values.push(Arc::new(value));
-            values.len() - 1
+        let lock = || self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let count = lock().1.len();
+        let mut known =
+            (0..count).rev().filter_map(|index| lock().1[index].clone().downcast().ok());
+        let kept = known.find(|kept: &Arc<T>| **kept == value).unwrap_or_else(|| {
+            let new = Arc::new(value);
+            lock().1.push(new.clone());
+            new
         });
-        let kept: &T = values[index].downcast_ref().expect("it has this type");
         // SAFETY: what is in an `Arc` stays in place, and is only shared, until the list is dropped.
-        unsafe { &*ptr::from_ref(kept) }
+        unsafe { &*Arc::as_ptr(&kept) }
     }
 }

@@ -81,6 +81,7 @@ impl Untyped {
             id: TypeId::of::<Self>(),
             description: description.leak(),
             methods: &[],
+            proxy_class: None,
         }));
         Ok(Self { interface, calls })
     }

@@ -47,6 +47,8 @@ fn a_type_that_cannot_cross_gives_one_error() {
         "#[derive(objsys::Value)] enum E<'a, T> { A(&'a Mine, T), B(std::cell::Cell<u8>) }",
         "#[objsys::interface] trait T { fn f(&self, a: &Mine) -> Option<Mine> { None } }",
         "#[objsys::interface] trait T { async fn f(&self, a: &(dyn Fn(Mine) + Sync)) -> Mine; }",
+        "#[derive(objsys::Value)] pub struct S(&'static str, &'static Mine);
+         #[objsys::interface] trait T { fn f(&self, s: &S) -> S; }",
     ];
     for program in programs {
         let errors = errors_of(&format!("pub struct Mine;\n{program}"));

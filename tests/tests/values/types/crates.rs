@@ -8,7 +8,7 @@ use values_api::counting;
 use super::api::standard::{Bytes, Comparable, HeaderMap, Others, Request, Response, Uses};
 use super::{assert_fails, property, with_plugin};
 use crate::random::any;
-use crate::support::image_of;
+use crate::support::{held_only_by, image_of};
 
 const LARGE: usize = 32 << 10;
 
@@ -99,6 +99,50 @@ fn the_lender_of_a_request_keeps_its_extensions() {
             (headers["x-user"].as_bytes(), request.extensions().get()),
             (&b"guest"[..], Some(&5u8))
         );
+    });
+}
+
+#[test]
+fn extensions_follow_their_request_and_each_side_reads_its_own() {
+    property::<dyn Uses>(50, |it, rng| {
+        let users: Vec<Option<String>> = any(rng);
+        let of = |user: &String| Request::builder().extension(user.clone()).body(Bytes::new());
+        let mut requests =
+            Vec::from_iter(users.iter().map(|it| it.as_ref().map(|it| of(it).unwrap())));
+        it.number(&mut requests).unwrap();
+        let users = Vec::from_iter(users.iter().flatten().rev());
+        assert_eq!(requests.iter().flatten().count(), users.len());
+        for (number, request) in requests.iter().flatten().enumerate() {
+            assert_eq!(request.extensions().get(), Some(users[number]));
+            assert_eq!(request.extensions().get::<usize>(), None);
+            assert_eq!(it.number_of(request), Ok(Some(number)));
+        }
+    });
+}
+
+#[test]
+fn only_a_plugins_own_extension_keeps_it_mapped() {
+    with_plugin(|plugin| {
+        let registry = Registry::new();
+        let it = registry.load::<dyn Uses>("it", plugin).unwrap();
+        let mut passed_on = Request::builder().extension(5u8).body(Bytes::new()).unwrap();
+        let mut numbered = vec![Some(passed_on.clone())];
+        it.authorize(&mut passed_on).unwrap();
+        it.number(&mut numbered).unwrap();
+        let retirement = registry.unload("it").unwrap();
+        held_only_by(&retirement, &Holder::Objects(1));
+        drop(numbered);
+        retirement.wait(PATIENCE).unwrap();
+        assert_eq!(passed_on.extensions().get(), Some(&5u8));
+    });
+}
+
+#[test]
+fn a_json_error_keeps_its_message_and_position() {
+    property::<dyn Others>(2, |it, _| {
+        let make = || serde_json::from_str::<Json>("[\n  1,,").unwrap_err();
+        let facts = |it: serde_json::Error| (it.to_string(), it.line(), it.column());
+        assert_eq!(facts(it.json_error(7, make(), 0.5).unwrap()), facts(make()));
     });
 }
 

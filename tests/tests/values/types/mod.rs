@@ -7,6 +7,7 @@ mod borrows;
 mod crates;
 mod growth;
 mod native;
+mod objects;
 mod random;
 mod sizes;
 mod standard;

@@ -173,3 +173,16 @@ random! {
         map
     };
 }
+
+random! {
+    [] ParseIntError = |rng| pick(rng, ["", "z", "70000", "-70000", "0"]).parse::<NonZero<i16>>().unwrap_err();
+    [] ParseFloatError = |rng| pick(rng, ["", "z"]).parse::<f64>().unwrap_err();
+    [] ParseBoolError = |_| "z".parse::<bool>().unwrap_err();
+    [] TryFromIntError = |rng| u16::try_from(pick(rng, [-5i32, 1 << 20])).unwrap_err();
+    [] AddrParseError = |rng| pick(rng, [
+        "z".parse::<IpAddr>().unwrap_err(),
+        "z".parse::<Ipv6Addr>().unwrap_err(),
+        "z".parse::<SocketAddrV4>().unwrap_err(),
+    ]);
+    [] FromUtf8Error = |rng| String::from_utf8([any(rng), vec![0xffu8], any(rng)].concat()).unwrap_err();
+}

@@ -97,6 +97,8 @@ pub struct Signature {
 pub struct Method {
     pub name: &'static str,
     pub has_default: bool,
+    /// Whether its default body mentions `self`, and so may call the object.
+    pub default_uses_self: bool,
     /// Whether it takes `&mut self`. This is no part of its key.
     pub is_exclusive: bool,
     pub param_names: &'static [&'static str],

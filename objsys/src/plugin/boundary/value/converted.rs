@@ -50,8 +50,15 @@ pub fn lend_temporary<T: Value + 'static>(value: T, scope: &Scope) -> Result<T::
         // A view never points into the value's own bytes.
         return value.__lend(scope);
     }
-    // SAFETY: a `'static` value's destructor uses nothing that could end, and the scope has it now.
-    unsafe { (*scope.park(value)).__lend(scope) }
+    keep_in(scope, value).__lend(scope)
+}
+
+/// Has the scope keep a value that borrows nothing.
+#[inline]
+pub fn keep_in<T: Send + 'static>(scope: &Scope, value: T) -> &T {
+    // SAFETY: a `'static` value's destructor uses nothing that could end, and the value stays in
+    // place for as long as the scope is borrowed.
+    unsafe { &*scope.park(value) }
 }
 
 /// Makes the failure for a view that stands for no value of the type called `name`.
@@ -95,7 +102,6 @@ macro_rules! converted {
         impl[$($generics:tt)*] $ty:ty as $name:expr => $other:ty {
             lend: |$this:pat_param, $scope:pat_param| $lend:expr,
             lift: |$value:pat_param| $lift:expr,
-            $(keep: |$new:ident, $old:ident| $keep:expr,)?
         }
     )*) => {$(
         const _: () = {
@@ -119,12 +125,6 @@ macro_rules! converted {
                     let $value = unsafe { <$other as Value>::__lift(raw, scope)? };
                     $lift
                 }
-
-                $(unsafe fn __keep_unsent(&mut self, $old: &mut Self, _: &Self::Raw) -> usize {
-                    let $new = self;
-                    $keep;
-                    0
-                })?
             }
 
             // SAFETY: safe code makes the value from the other type, so it borrows only what that does.

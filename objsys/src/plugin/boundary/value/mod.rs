@@ -14,7 +14,7 @@ pub mod rules;
 mod scalar;
 mod sequence;
 mod serialized;
-mod standard;
+pub mod standard;
 
 pub use serialized::Serde;
 
@@ -49,7 +49,8 @@ use crate::plugin::abi::shape::{Type, forms};
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot be passed to or from a plugin",
     label = "not an `objsys::Value`",
-    note = "add `#[derive(objsys::Value)]` to a type of your own, or wrap any serde type in `objsys::Serde<_>`; `#[objsys(serde)]` on a parameter or a field does that for you"
+    note = "add `#[derive(objsys::Value)]` to a type of your own, or wrap any serde type in `objsys::Serde<_>`; `#[objsys(serde)]` on a parameter or a field does that for you",
+    note = "a boxed closure, iterator or interface, or a `Box<dyn Error>` without `Send + Sync`, must be written out in the method's signature, and not through a type alias"
 )]
 pub unsafe trait Value: Sized + Send + Sync {
     /// The C layout that `TYPE` stands for.

@@ -13,6 +13,7 @@ use crate::plugin::boundary::instance::{Instance, Lock, Mode};
 use crate::plugin::boundary::interface::Interface;
 use crate::plugin::boundary::scope::Scope;
 use crate::plugin::boundary::shared::Reference;
+use crate::plugin::boundary::value::converted::keep_in;
 use crate::plugin::boundary::value::{Lift, Value};
 use crate::plugin::handle::Handle;
 use crate::plugin::handle::proxy::{Forwarder, HasProxy, Proxy};
@@ -133,7 +134,7 @@ impl<I: Interface + ?Sized> Lent<I> {
         let proxy = I::Proxy::__new(Forwarder::new(self.handle.clone(), true));
         // SAFETY: a proxy borrows nothing. The scope keeps it in place, and gives it to nobody else.
         let proxy = unsafe { &mut *scope.park(proxy) };
-        proxy.__forwarder_mut().stay_here();
+        keep_in(scope, proxy.__forwarder_mut().stay_here());
         proxy
     }
 }

@@ -1,16 +1,15 @@
 //! Requests, responses and their parts.
-//!
-//! Extensions are values of any Rust type, so they stay with the sender. The lender of a `&mut`
-//! keeps its own.
-
-use std::mem;
 
 use http::uri::{self, Uri};
+use http::{Extensions, request, response};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, Version};
-use http::{request, response};
 
+use super::extensions::{Owner, pack, unpack};
 use crate::plugin::boundary::failure::Failure;
-use crate::plugin::boundary::value::converted::{Inline, converted, invalid, lend_temporary};
+use crate::plugin::boundary::scope::Scope;
+use crate::plugin::boundary::value::converted::{
+    Inline, converted, invalid, keep_in, lend_temporary,
+};
 use crate::plugin::boundary::value::sequence::lend_each;
 
 const VERSIONS: [(u8, Version); 5] = [
@@ -50,19 +49,27 @@ impl UriParts {
     }
 }
 
-type RequestHead = (Method, Uri, Version, HeaderMap);
-type ResponseHead = (StatusCode, Version, HeaderMap);
+type RequestHead = (Method, Uri, Version, HeaderMap, Vec<Owner>);
+type ResponseHead = (StatusCode, Version, HeaderMap, Vec<Owner>);
 
-fn request_parts(head: RequestHead) -> request::Parts {
-    let (mut parts, ()) = Request::new(()).into_parts();
-    (parts.method, parts.uri, parts.version, parts.headers) = head;
-    parts
+fn request_parts(head: RequestHead) -> Result<request::Parts, Failure> {
+    let ((mut parts, ()), owners) = (Request::new(()).into_parts(), head.4);
+    (parts.method, parts.uri, parts.version, parts.headers) = (head.0, head.1, head.2, head.3);
+    parts.extensions = unpack(owners)?;
+    Ok(parts)
 }
 
-fn response_parts(head: ResponseHead) -> response::Parts {
-    let (mut parts, ()) = Response::new(()).into_parts();
-    (parts.status, parts.version, parts.headers) = head;
-    parts
+fn response_parts(head: ResponseHead) -> Result<response::Parts, Failure> {
+    let ((mut parts, ()), owners) = (Response::new(()).into_parts(), head.3);
+    (parts.status, parts.version, parts.headers) = (head.0, head.1, head.2);
+    parts.extensions = unpack(owners)?;
+    Ok(parts)
+}
+
+/// Packs `extensions`, and has the scope keep the result.
+fn owners<'a>(extensions: &Extensions, scope: &'a Scope) -> Inline<'a, Vec<Owner>> {
+    static NONE: Vec<Owner> = Vec::new();
+    Inline(if extensions.is_empty() { &NONE } else { keep_in(scope, pack(extensions)) })
 }
 
 fn unknown_version() -> Failure {
@@ -123,29 +130,30 @@ converted! {
     }
     impl[] request::Parts as "http::request::Parts" => RequestHead {
         lend: |it, scope| {
-            (Inline(&it.method), Inline(&it.uri), it.version, Inline(&it.headers)).__lend(scope)
+            let (headers, owners) = (Inline(&it.headers), owners(&it.extensions, scope));
+            (Inline(&it.method), Inline(&it.uri), it.version, headers, owners).__lend(scope)
         },
-        lift: |head| Ok(request_parts(head)),
-        keep: |new, old| mem::swap(&mut new.extensions, &mut old.extensions),
+        lift: |head| request_parts(head),
     }
     impl[] response::Parts as "http::response::Parts" => ResponseHead {
-        lend: |it, scope| (it.status, it.version, Inline(&it.headers)).__lend(scope),
-        lift: |head| Ok(response_parts(head)),
-        keep: |new, old| mem::swap(&mut new.extensions, &mut old.extensions),
+        lend: |it, scope| {
+            (it.status, it.version, Inline(&it.headers), owners(&it.extensions, scope)).__lend(scope)
+        },
+        lift: |head| response_parts(head),
     }
     impl[B: Value] Request<B> as "http::Request<{}>" => (B, RequestHead) {
         lend: |it, scope| {
-            let head = (Inline(it.method()), Inline(it.uri()), it.version(), Inline(it.headers()));
+            let (headers, owners) = (Inline(it.headers()), owners(it.extensions(), scope));
+            let head = (Inline(it.method()), Inline(it.uri()), it.version(), headers, owners);
             (Inline(it.body()), head).__lend(scope)
         },
-        lift: |(body, head)| Ok(Self::from_parts(request_parts(head), body)),
-        keep: |new, old| mem::swap(new.extensions_mut(), old.extensions_mut()),
+        lift: |(body, head)| Ok(Self::from_parts(request_parts(head)?, body)),
     }
     impl[B: Value] Response<B> as "http::Response<{}>" => (B, ResponseHead) {
         lend: |it, scope| {
-            (Inline(it.body()), (it.status(), it.version(), Inline(it.headers()))).__lend(scope)
+            let (headers, owners) = (Inline(it.headers()), owners(it.extensions(), scope));
+            (Inline(it.body()), (it.status(), it.version(), headers, owners)).__lend(scope)
         },
-        lift: |(body, head)| Ok(Self::from_parts(response_parts(head), body)),
-        keep: |new, old| mem::swap(new.extensions_mut(), old.extensions_mut()),
+        lift: |(body, head)| Ok(Self::from_parts(response_parts(head)?, body)),
     }
 }

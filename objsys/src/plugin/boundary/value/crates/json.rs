@@ -71,6 +71,11 @@ converted! {
             Json::Object(value) => Self::Object(value),
         }),
     }
+    // serde_json reads the line and the column back from the end of the message.
+    impl[] serde_json::Error as "serde_json::Error" => String {
+        lend: |error, scope| lend_temporary(error.to_string(), scope),
+        lift: |message| Ok(serde::de::Error::custom(message)),
+    }
     impl[] Number as "serde_json::Number" => JsonNumber {
         lend: |number, scope| match JsonNumber::of(number) {
             text @ JsonNumber::Text(_) => lend_temporary(text, scope),

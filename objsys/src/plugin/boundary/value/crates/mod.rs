@@ -3,6 +3,8 @@
 #[cfg(feature = "bytes")]
 mod bytes;
 #[cfg(feature = "http")]
+mod extensions;
+#[cfg(feature = "http")]
 mod http;
 #[cfg(feature = "serde_json")]
 mod json;

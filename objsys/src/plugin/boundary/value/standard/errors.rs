@@ -15,6 +15,11 @@ pub fn messages(error: &dyn Error) -> Vec<String> {
     chain.take(MAX_CAUSES).map(ToString::to_string).collect()
 }
 
+/// A copy that can cross, of an error that is borrowed or is not `Send + Sync`.
+pub fn copy_error(error: &dyn Error) -> Box<dyn Error + Send + Sync> {
+    Box::new(Received::new(messages(error)))
+}
+
 /// An error that was made from [`messages`].
 pub struct Received {
     message: String,

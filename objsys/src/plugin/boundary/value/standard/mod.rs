@@ -2,8 +2,9 @@
 
 pub(super) mod collections;
 mod descriptors;
-pub(super) mod errors;
+pub mod errors;
 mod net;
+mod parse_errors;
 mod ranges;
 mod small;
 mod text;
