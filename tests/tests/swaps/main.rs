@@ -11,6 +11,7 @@ mod clustered;
 mod cycles;
 mod failures;
 mod groups;
+mod instance_lock;
 mod interposers;
 mod lazy;
 mod lifetime;

@@ -6,15 +6,15 @@
 //! queue that is served in order, so nobody starves.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::AtomicUsize;
+use std::sync::PoisonError;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::task::{Poll, Waker};
 use std::time::Duration;
 use std::{hint, mem, thread};
 
+use super::Failure;
+use super::sync::{AtomicUsize, Condvar, Mutex, MutexGuard, SPINS, YIELDS};
 use super::this_thread::{self, Frame};
-use crate::plugin::boundary::failure::Failure;
 
 /// The queue is in use, so everyone must go through it. This bit changes only under its mutex.
 const QUEUED: usize = 1;
@@ -22,10 +22,6 @@ const QUEUED: usize = 1;
 const EXCLUSIVE: usize = 2;
 /// Without [`EXCLUSIVE`], the higher bits count the calls that share the lock.
 const SHARED: usize = 4;
-
-/// How often a thread tries again before it queues: first spinning, then yielding.
-const SPINS: u32 = 64;
-const YIELDS: u32 = 32;
 
 /// How long a thread waits for an async call that it was the last to poll. On an executor with one
 /// thread that wait could never end, and there is no way to ask an executor what kind it is.

@@ -7,6 +7,16 @@ mod lock;
 mod permit;
 pub mod this_thread;
 
+/// What the lock is built from. Its model in the tests has loom's versions of these.
+mod sync {
+    pub use std::sync::atomic::AtomicUsize;
+    pub use std::sync::{Condvar, Mutex, MutexGuard};
+
+    /// How often a thread tries again before it queues: first spinning, then yielding.
+    pub const SPINS: u32 = 64;
+    pub const YIELDS: u32 = 32;
+}
+
 use std::cell::UnsafeCell;
 use std::ffi::c_void;
 use std::marker::PhantomData;
