@@ -93,7 +93,7 @@ fn unless_covered(
     interface: &Interface<'_>,
     condition: &TokenStream,
 ) -> (TokenStream, TokenStream) {
-    let name = interface.name;
+    let (name, supertraits) = (interface.name, &interface.item.supertraits);
     let items = code! {
         // The compiler relies on a missing impl only if the trait is in the same crate.
         pub trait __IsFalse {}
@@ -114,6 +114,7 @@ fn unless_covered(
     let header = code! {
         impl<__A: 'static> #name for __GenericProxy<__A> where
             #condition,
+            for<'a> __GenericProxy<__A>: #supertraits,
             <__Covered as __rt::Choose<__GenericProxy<__A>, dyn #name>>::Chosen: #name
     };
     (items, header)
