@@ -20,7 +20,7 @@ use generations::{Builder, Domain};
 
 /// For a wait that must time out.
 const BRIEF: Duration = Duration::from_millis(20);
-/// For a wait that must not, even on a loaded machine.
+/// For a wait that must not time out, even on a loaded machine.
 const LONG: Duration = Duration::from_secs(60);
 
 fn on_both_paths(test: impl Fn(Builder)) {

@@ -1,7 +1,7 @@
 //! Refuses types that cannot cross the boundary, and says what to write instead.
 //!
-//! This is for the sake of the messages. An alias can hide a type from these checks, but not from
-//! the traits that the generated code needs.
+//! These checks exist only to give better messages. A type alias can hide a type from them, but the
+//! type must still implement the traits that the generated code needs.
 
 use proc_macro2::Span;
 use quote::ToTokens;
@@ -41,7 +41,8 @@ pub fn check(ty: &Type, position: Position, errors: &mut Errors) {
     Checker { position, errors }.visit_type(ty);
 }
 
-/// The span for code whose errors are the fault of the user's `tokens`. It has the macro's hygiene.
+/// A span for generated code, which makes its errors point at the user's `tokens`. It has the
+/// macro's hygiene.
 pub fn blame(tokens: &impl ToTokens) -> Span {
     Span::mixed_site().located_at(tokens.span())
 }
@@ -158,7 +159,7 @@ impl Visit<'_> for Checker<'_> {
             return self.errors.add(ty, message);
         }
         match last_argument(ty) {
-            // It arrives owned, whatever its lifetime.
+            // A `Cow` always arrives owned, so its lifetime does not matter.
             Some((name, inner)) if name == "Cow" => self.visit_type(inner),
             Some((name, _)) if name == "PhantomData" => {}
             Some((name, inner)) if name == "Box" && is_shareable_error(inner) => {}

@@ -1,7 +1,7 @@
 //! The type that crosses for a parameter, a result or a field, and the conversions to and from it.
 //!
-//! It differs from the type that the user wrote if an attribute says so. It also differs if that
-//! type cannot cross: a stand-in then lets all the generated code compile, so that
+//! That type differs from the one that the user wrote if an attribute says so. It also differs if
+//! the user's type cannot cross. A stand-in then lets all the generated code compile, so that
 //! [`Wire::require`] gives the only error.
 
 use proc_macro2::{Group, Ident, Span, TokenStream, TokenTree};
@@ -18,7 +18,8 @@ pub struct Wire {
     wanted: Type,
     /// An `Adapter` from the written type to `wanted`.
     adapter: TokenStream,
-    /// Whether `wanted` has no type parameters in it, so that a constant can ask about it.
+    /// Whether `wanted` is free of type parameters, so that a constant can test whether it is a
+    /// `Value`.
     is_concrete: bool,
     native: Option<Native>,
     span: Span,
@@ -88,7 +89,7 @@ impl Wire {
         Self { wanted, adapter, is_concrete: true, native, span }
     }
 
-    /// Takes note of the type parameters and constants that are in scope.
+    /// Records whether the type mentions any of the type or const `parameters` that are in scope.
     pub fn within(self, parameters: &[&Ident]) -> Self {
         Self { is_concrete: !mentions(self.wanted.to_token_stream(), parameters), ..self }
     }
@@ -145,8 +146,8 @@ impl Wire {
         self.call("plain_ok", wire)
     }
 
-    /// Items that fail to compile if the type cannot cross, or if it needs `unsafe` and that is
-    /// forbidden.
+    /// Items that fail to compile if the type cannot cross, or if it is native and the user's crate
+    /// forbids `unsafe`.
     pub fn require(&self) -> TokenStream {
         if !self.is_concrete {
             return quote!();
@@ -159,7 +160,7 @@ impl Wire {
         }
     }
 
-    /// The span for code whose errors are the written type's fault.
+    /// A span that makes errors point at the type that the user wrote.
     pub fn span(&self) -> Span {
         self.span
     }
@@ -197,7 +198,7 @@ fn ok_type(ty: &mut Type) -> Option<&mut Type> {
     }
 }
 
-/// Gives every lifetime but `'static` this name.
+/// Renames every lifetime except `'static` to `name`.
 fn with_lifetimes(tokens: TokenStream, name: &str) -> TokenStream {
     replace_idents(tokens, &|ident, is_lifetime| {
         (is_lifetime && ident != "static")

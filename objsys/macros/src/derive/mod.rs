@@ -79,13 +79,15 @@ fn field_by_field(model: &Model<'_>) -> TokenStream {
     let fields = || model.records.iter().flat_map(|record| &record.fields);
     let requirements = fields().map(|field| field.wire.require());
     let borrows = fields().map(|field| {
-        // Located too, since it is what an error about a hidden `'static` points at.
+        // The argument gets the field's span too, because an error about a hidden `'static` points
+        // at the argument.
         let (ty, span) = (field.wire.ty(), field.wire.span());
         let scope = Ident::new("scope", span);
         quote_spanned!(span=> <#ty as __rt::Lift<'_>>::check_borrows(#scope);)
     });
     let scope = Ident::new("scope", blame(name));
-    // In a safe function too, since the place where a default is used allows unsafe code.
+    // Each default is repeated in this safe function. The place where it is really used is an
+    // `unsafe` block, which would let the user's expression call unsafe code unnoticed.
     let defaults = fields().filter_map(|field| {
         let (member, default) = (&field.member, field.default.as_ref()?);
         Some(quote!(_ = |it: &mut Self| it.#member = #default;))
@@ -183,7 +185,7 @@ fn converted(input: &DeriveInput, wire: &Wire) -> TokenStream {
             }
         }
 
-        // Both wrappers are values only if they borrow nothing.
+        // This is sound because `Serde` and `As` are values only if they borrow nothing.
         unsafe impl #lift_parameters __rt::Lift<'__call> for #name #arguments #clause {}
     }
 }
@@ -196,8 +198,9 @@ fn bounded(generics: &Generics, bound: &TokenStream) -> Generics {
     generics
 }
 
-/// A field that is not `Send` or `Sync` has an error of its own, and this bound prevents more. The
-/// `for` keeps the compiler from checking the bound where it is written.
+/// Adds the bound `Self: Send + Sync`. A field that is not `Send` or `Sync` causes an error of its
+/// own, and this bound prevents further errors. The `for` keeps the compiler from checking the
+/// bound where it is written.
 fn thread_safe(mut generics: Generics) -> Generics {
     let bound = parse_quote!(for<'__any> Self: ::core::marker::Send + ::core::marker::Sync);
     generics.make_where_clause().predicates.push(bound);

@@ -1,7 +1,7 @@
 //! Results that borrow. The caller gets an owned copy, since the plugin may be unloaded.
 //!
-//! The way back is for proxies, which have to return the type that the trait declares. They keep
-//! the copy in a variable named `forwarder`, or for good if it must outlive that.
+//! A proxy has to convert the copy back, because it returns the type that the trait declares. It
+//! keeps the copy in its `forwarder`, or for good if the borrow must outlive the proxy.
 
 use syn::{GenericArgument, Lifetime, PathArguments, Type, TypeParamBound, parse_quote_spanned};
 

@@ -7,20 +7,21 @@ use super::marshal::code;
 use super::model::local;
 use crate::types::bare;
 
-/// A way from one type to another and back. The two expressions consume a variable named `value`.
+/// A conversion from one type to another, and back. Both expressions consume a variable named
+/// `value`.
 pub struct Conversion {
     pub to: Type,
     pub forward: TokenStream,
     pub backward: TokenStream,
 }
 
-/// The conversion of one whole type, which may be none.
+/// A type, with its conversion if it needs one.
 pub struct Converted {
     pub from: Type,
     conversion: Option<Conversion>,
 }
 
-/// Says how a type is converted, if it is one of those that this function knows.
+/// A function that returns the conversion for a type, or `None` for a type that it does not handle.
 pub type Leaf<'a> = &'a mut dyn FnMut(&Type) -> Option<Conversion>;
 
 impl Converted {

@@ -1,7 +1,7 @@
 //! How arguments cross, for methods and for callbacks alike.
 //!
-//! The code here names the variables `this`, `reply`, `function` and `scope`. They have the
-//! macro's own hygiene, so they never meet the user's.
+//! The generated code uses the variables `this`, `reply`, `function` and `scope`. They have the
+//! macro's own hygiene, so they never collide with the user's names.
 
 use proc_macro2::TokenStream;
 use syn::Ident;
@@ -9,8 +9,8 @@ use syn::Ident;
 use super::model::local;
 use super::signature::{Kind, Param, Signature};
 
-/// `quote!`, with variables that the user's code cannot see. After `@tokens =>`, its errors point
-/// at those tokens.
+/// Like `quote!`, but the user's code cannot see its variables. With `@tokens =>` in front, errors
+/// in the generated code point at those tokens.
 macro_rules! code {
     (@$culprit:expr => $($tokens:tt)*) => {
         quote::quote_spanned!($crate::types::blame(&$culprit)=> $($tokens)*)
@@ -36,7 +36,7 @@ pub fn prepare(signature: &Signature) -> TokenStream {
 
 /// The sending side: lends each parameter, and evaluates to a closure that calls a raw function.
 ///
-/// `failed` follows each `Result<_, Failure>`, and unwraps it.
+/// `failed` is the code that is appended to each `Result<_, Failure>` to unwrap it.
 pub fn raw_call(signature: &Signature, failed: &TokenStream) -> TokenStream {
     let raws = raw_names(signature);
     let lent = signature.params.iter().map(|Param { name, ty, wire, callback, .. }| {
@@ -75,7 +75,7 @@ pub fn raw_call(signature: &Signature, failed: &TokenStream) -> TokenStream {
 
 /// The receiving side: a raw function that lifts each parameter, and passes them all to `call`.
 ///
-/// For an async method, what `call` returns has its own `.await`.
+/// For an async method, the code that `call` returns must include its own `.await`.
 pub fn shim(
     name: &Ident,
     generics: &TokenStream,

@@ -79,8 +79,9 @@ fn expand_named(label: String, arguments: TokenStream, item: ItemTrait) -> Token
             const _: () = {
                 use ::objsys::__private as __rt;
 
-                // The user's types are repeated below, and must mean the same everywhere. These
-                // names are bound in only some of those places, so here they are bound in the rest.
+                // The user's types are repeated below, and must mean the same in every place. Some
+                // of those places declare the following names, which would shadow a user's item of
+                // the same name. Declaring them here shadows such an item in all the places alike.
                 mod __A {}
                 mod __At {}
                 fn __PINNED() {}
@@ -143,7 +144,8 @@ fn expand_named(label: String, arguments: TokenStream, item: ItemTrait) -> Token
 /// The trait as its implementers see it: thread-safe, with futures that are `Send`, and usable as
 /// `dyn Trait` even if it has async methods.
 fn declare(mut item: ItemTrait) -> TokenStream {
-    // Even if the trait names them: those may be traits of the user's own.
+    // These are added even if the trait already lists `Send` and `Sync`, because those names could
+    // refer to the user's own traits.
     item.supertraits.push(parse_quote!(::core::marker::Send));
     item.supertraits.push(parse_quote!(::core::marker::Sync));
     for member in &mut item.items {

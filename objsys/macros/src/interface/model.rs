@@ -13,7 +13,8 @@ use super::signature::{Kind, Parser, Signature, has_opaque_future, returned_futu
 use crate::types::{Errors, is_trait};
 use crate::wire::mentions;
 
-/// Methods that the prelude gives every handle, and that a call would find first.
+/// Methods that every handle gets from the prelude's traits. They would hide an interface's methods
+/// of the same names.
 const SHADOWED: &[&str] = &["clone", "clone_from", "clone_into", "to_owned", "into", "try_into"];
 
 /// The supertraits that are not interfaces. They only constrain the implementation.
@@ -51,13 +52,13 @@ pub enum Proxy {
 
 pub struct Method<'a> {
     pub item: &'a TraitItemFn,
-    /// Its place in the trait, counting methods that a `#[cfg]` leaves out.
+    /// The method's position in the trait, counting methods that a `#[cfg]` leaves out.
     number: usize,
     /// Its `#[cfg]` attributes, which go on everything that is generated for it.
     pub conditions: TokenStream,
     /// Whether it takes `&mut self`.
     pub is_exclusive: bool,
-    /// From the result that the trait declares to the one that a handle returns.
+    /// The conversion from the result that the trait declares to the result that a handle returns.
     pub copied: Converted,
     pub signature: Signature,
     /// The private interfaces of the trait objects in its signature.
@@ -130,7 +131,7 @@ impl<'a> Interface<'a> {
         Ok(Self { item, name: &item.ident, label, proxy, parents, methods, local })
     }
 
-    /// Whether it names this supertrait itself.
+    /// Whether the trait lists this supertrait directly.
     pub fn extends(&self, name: &str) -> bool {
         self.item.supertraits.iter().any(|bound| is_trait(bound, &[name]))
     }
@@ -156,7 +157,7 @@ impl<'a> Method<'a> {
         format_ident!("Method{}", self.number)
     }
 
-    /// A constant: its place among the methods that are compiled.
+    /// A constant expression for the method's index among the methods that are compiled.
     pub fn index(&self) -> TokenStream {
         let variant = self.variant();
         quote!(__Index::#variant as usize)

@@ -18,14 +18,14 @@ use super::model::local;
 use crate::types::{Errors, Position, bare, binding, blame, is_trait};
 
 const MARKERS: &[&str] = &["Send", "Sync", "Unpin"];
-/// Traits that are certainly not interfaces. The checks on types say what to write for them.
+/// Traits that are certainly not interfaces. `types::check` tells the user what to write instead.
 const OTHERS: &[&str] = &["Error", "StdError", "Any", "Debug", "Display"];
 
 /// The private interfaces of one method.
 pub struct Objects {
-    /// What their names begin with. It is part of the method's key.
+    /// The start of the interfaces' names. It is part of the method's key.
     prefix: String,
-    /// The items of each.
+    /// The items that declare and implement each interface.
     pub declarations: Vec<Vec<syn::Item>>,
 }
 
@@ -42,10 +42,11 @@ struct Owned<'a> {
 struct Operation {
     signature: TokenStream,
     result: Type,
-    /// Runs it on `self`, which is a `Confined` box unless the operation is `is_shared`.
+    /// The code that runs the operation on `self`. `self` is a `Confined` box, unless `is_shared`
+    /// is true.
     body: TokenStream,
     is_shared: bool,
-    /// What the receiver boxes, given a variable named `handle`.
+    /// The value that the receiver puts in its own box. It uses a variable named `handle`.
     stand_in: TokenStream,
 }
 
@@ -229,8 +230,8 @@ impl<'a> Owned<'a> {
     }
 }
 
-/// The output of a boxed future that borrows. A method that returns one is an async method, written
-/// in the way that Rust can call through `dyn`.
+/// If `ty` is a boxed future that borrows, returns its output type. A method that returns such a
+/// future counts as an async method. This is the way to write one that can be called through `dyn`.
 pub fn borrowing_future(ty: &Type) -> Option<Type> {
     let owned = Owned::parse(ty).filter(|it| it.is_pinned && it.has("Future") && it.has("Send"))?;
     let mut bounds = owned.object.bounds.iter();

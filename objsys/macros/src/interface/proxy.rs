@@ -10,8 +10,8 @@ use crate::attributes;
 
 /// A second copy of each default body, as a method that no implementation overrides.
 ///
-/// It goes outside the block of the other generated items, and its `Self` is generic. So a body sees
-/// no more here than in the trait.
+/// These copies are declared outside the block with the other generated items, and their `Self` is
+/// generic. So a body can see no more names here than it can in the trait.
 pub fn default_bodies(interface: &Interface<'_>) -> TokenStream {
     let name = interface.name;
     let bodies = interface.methods.iter().filter_map(|method| {
@@ -124,7 +124,8 @@ fn declare(interface: &Interface<'_>) -> TokenStream {
     if let Some(parent) = interface.parents.first().filter(|_| interface.proxy != Proxy::Never) {
         return code!(@parent => type __Proxy = <dyn #parent as ::objsys::Interface>::Proxy;);
     }
-    // Only if it is asked for, since a blanket impl of the interface may cover every `Debug` type.
+    // `Debug` is implemented only if the interface extends it, because a blanket impl of the
+    // interface may cover every `Debug` type.
     let debug = interface.extends("Debug").then(|| {
         code! {
             impl<__A> ::core::fmt::Debug for __GenericProxy<__A> {

@@ -34,7 +34,7 @@ pub fn expand(interface: &Interface<'_>) -> TokenStream {
         const __SUBJECT: __rt::Subject<'static> = __rt::Subject::Interfaces(&__SHAPE);
         const __DESCRIPTION: &[u8] = &__SUBJECT.render::<{ __SUBJECT.measure() }>();
 
-        // The compiler counts the methods, since only it knows which `#[cfg]`s hold.
+        // The compiler has to count the methods, because only it knows which `#[cfg]`s are true.
         enum __Index { #(#conditions #variants,)* End }
         const __COUNT: usize = __Index::End as usize;
         const __LOCKED: bool = !<[()]>::is_empty(&[#(#exclusive ()),*]) #(|| #parents::LOCKED)*;
@@ -46,7 +46,8 @@ pub fn expand(interface: &Interface<'_>) -> TokenStream {
     }
 }
 
-/// Applies the rules on borrows to what each type turns out to be.
+/// Constants that check the rules on borrows against each type's description, so that a type alias
+/// cannot hide a borrow.
 fn checks(Signature { params, returns, result, .. }: &Signature) -> TokenStream {
     let params = params.iter().map(|Param { ty, wire, callback, .. }| match callback {
         Some(callback) => checks(&callback.signature),

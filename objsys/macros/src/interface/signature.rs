@@ -38,10 +38,10 @@ pub struct Signature {
 
 pub struct Param {
     pub name: Ident,
-    /// As it was written, without the names of the method's lifetimes.
+    /// The type as it was written, with the method's lifetimes replaced by `'_`.
     pub ty: Type,
     pub objects: Converted,
-    /// It means nothing for a callback.
+    /// Unused for a callback.
     pub wire: Wire,
     pub callback: Option<Callback>,
 }
@@ -78,7 +78,8 @@ impl<'a> Parser<'a> {
         self.objects.declarations
     }
 
-    /// Also returns how the declared result is copied. `receiver` is the lifetime of `self`.
+    /// Parses the signature, and also returns the conversion that copies a borrowed result.
+    /// `receiver` is the lifetime of `self`.
     pub fn method(
         &mut self,
         item: &TraitItemFn,
@@ -117,8 +118,8 @@ impl<'a> Parser<'a> {
         callback: Option<Callback>,
     ) -> Param {
         let ty = self.without_lifetimes(written);
-        // The handle's method has no such names, so nothing would stop the plugin from leaving a
-        // borrow of its own argument or instance in the caller's value.
+        // The handle's method does not have the method's named lifetimes. So nothing would stop the
+        // plugin from storing a borrow of its own argument or instance in the caller's value.
         if let (Some(Conversion::Native { .. }), Type::Reference(borrow)) =
             (conversion, bare(written))
             && self.names_a_lifetime(&borrow.elem)
@@ -159,7 +160,8 @@ impl<'a> Parser<'a> {
         (objects, wire)
     }
 
-    /// Every argument is lent for the whole call, so the generated code needs no names for that.
+    /// Replaces the method's named lifetimes with `'_`. Every argument is lent for the whole call,
+    /// so the generated code does not need their names.
     fn without_lifetimes(&self, ty: &Type) -> Type {
         let tokens = replace_idents(ty.to_token_stream(), &|ident, is_lifetime| {
             let is_named = is_lifetime && self.lifetimes.contains(ident);

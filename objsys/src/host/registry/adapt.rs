@@ -1,4 +1,4 @@
-//! How a host says that an old interface can serve as a new one.
+//! Registering an adaptor, which lets classes with an old interface serve callers of a new one.
 
 use super::Registry;
 use crate::host::error::Error;
@@ -7,22 +7,24 @@ use crate::plugin::boundary::interface::{Implements, Interface};
 use crate::plugin::handle::proxy::HasProxy;
 
 impl Registry {
-    /// Lets classes of the interface `Old` serve wherever `New` is expected: in every later load,
-    /// swap and class update of this registry, and in its watchers.
+    /// Registers an adaptor, so that classes with the interface `Old` can serve wherever `New` is
+    /// expected. It applies to every later load, swap and class update in this registry, including
+    /// those that a watcher makes.
     ///
-    /// For each instance of such a class, `wrap` is given a [proxy](crate::Handle::proxy) that
-    /// implements the old trait, and returns a value that implements the new one. It runs after the
-    /// instance's state has been restored. State and notices go to the instance, and what the
-    /// adaptor keeps for itself is not carried.
+    /// `wrap` runs once for each instance of such a class, after the instance's state has been
+    /// restored. It is given a [proxy](crate::Handle::proxy) that implements the old trait, and
+    /// returns the adaptor: a value that implements the new trait. State and notices go to the
+    /// instance, and not to the adaptor, so the adaptor's own fields are not carried across a swap.
     ///
-    /// Adaptors combine, so one from `v1` to `v2` and one from `v2` to `v3` let a `v1` plugin serve
-    /// as `v3`. A class gets as few as it needs. A second adaptor between the same two interfaces
-    /// replaces the first in later loads and swaps. A [`Class`](crate::Class) keeps the first until
-    /// its next update.
+    /// Adaptors can be chained. With one from `v1` to `v2` and one from `v2` to `v3`, a `v1` plugin
+    /// can serve as `v3`. Each class gets the shortest chain that works. Registering a second
+    /// adaptor between the same two interfaces replaces the first for versions that are made later.
     ///
     /// # Errors
     ///
-    /// [`Error::Interface`] if `Old` fits `New` as it is, since the adaptor would never be used.
+    /// [`Error::Interface`] if `Old` already fits `New`, since the adaptor would never be used.
+    ///
+    /// # Examples
     ///
     /// ```
     /// use objsys::{HostClass, Registry};

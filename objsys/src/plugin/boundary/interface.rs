@@ -11,7 +11,20 @@ use crate::plugin::handle::family::Position;
 use crate::plugin::handle::proxy::Proxy;
 use crate::plugin::handle::proxy_class::ProxyClass;
 
-/// Implemented for `dyn Trait` by [`#[interface]`](macro@crate::interface).
+/// Implemented for `dyn Trait` by [`#[interface]`](macro@crate::interface). Use it as a bound in
+/// code that works with any interface.
+///
+/// ```
+/// use objsys::{Handle, Interface};
+///
+/// fn describe<I: Interface + ?Sized>(object: &Handle<I>) -> String {
+///     format!("a handle to {}", Handle::name(object))
+/// }
+/// # #[objsys::interface] trait Greeter {}
+/// # struct English;
+/// # impl Greeter for English {}
+/// assert_eq!(describe(&Handle::<dyn Greeter>::new(English)), "a handle to (unnamed)");
+/// ```
 ///
 /// # Safety
 ///
@@ -22,13 +35,14 @@ use crate::plugin::handle::proxy_class::ProxyClass;
     note = "a trait of another crate, such as `io::Write`, cannot be an interface; pass the data, a `File` or a closure, or declare a trait of your own"
 )]
 pub unsafe trait Interface: 'static {
-    /// The trait's methods as a [`Handle`](crate::Handle) has them, each returning a `Result`.
+    /// The trait's methods in the form that a [`Handle`](crate::Handle) offers: each returns a
+    /// `Result`.
     type Methods: Send + Sync;
-    /// The same methods, as a pinned handle has them.
+    /// The same methods, in the form that a pinned handle offers.
     type PinnedMethods: Send + Sync;
     /// What [`Handle::proxy`](crate::Handle::proxy) returns, which implements the trait.
     type Proxy: Proxy;
-    /// The methods as the handle of an interface that extends this one has them.
+    /// The same methods, for the handle of an interface that extends this one.
     #[doc(hidden)]
     type MethodsAt<const PINNED: bool, At: Position>;
     /// Whether a method takes `&mut self`, so that each instance has a lock.
@@ -37,7 +51,7 @@ pub unsafe trait Interface: 'static {
     /// The number of entries in a vtable.
     #[doc(hidden)]
     const ENTRIES: usize;
-    /// For an instance that is a boxed `Arc<Pointer<Self>>`.
+    /// The vtable for an instance that is a boxed `Arc<Pointer<Self>>`.
     #[doc(hidden)]
     const DYN_VTABLE: &'static Vtable;
     #[doc(hidden)]
@@ -50,7 +64,16 @@ pub unsafe trait Interface: 'static {
 #[diagnostic::on_unimplemented(message = "`{I}` does not extend `{Self}`")]
 pub trait ExtendedBy<I: ?Sized>: Interface {}
 
-/// Implemented for `dyn Trait` whenever `T` implements the interface `Trait`.
+/// Implemented for `dyn Trait` whenever `T` implements the interface `Trait`. As a bound,
+/// [`Implements`] is usually easier to read.
+///
+/// ```
+/// # #[objsys::interface] trait Greeter {}
+/// # struct English;
+/// # impl Greeter for English {}
+/// fn check<T, I: objsys::ImplementedBy<T> + ?Sized>() {}
+/// check::<English, dyn Greeter>();
+/// ```
 ///
 /// # Safety
 ///
@@ -60,12 +83,26 @@ pub trait ExtendedBy<I: ?Sized>: Interface {}
     note = "mark the trait `#[objsys::interface]`, and implement it for `{T}`"
 )]
 pub unsafe trait ImplementedBy<T>: Interface {
-    /// For an instance that is a `Box<T>`, or a `Box<Locked<T>>` if the interface is `LOCKED`.
+    /// The vtable for an instance that is a `Box<T>`, or a `Box<Locked<T>>` if the interface is
+    /// `LOCKED`.
     #[doc(hidden)]
     const VTABLE: &'static Vtable;
 }
 
-/// A type that implements the interface `I`: [`ImplementedBy`] the other way round.
+/// A type that implements the interface `I`. `T: Implements<I>` follows from [`I:
+/// ImplementedBy<T>`](ImplementedBy).
+///
+/// ```
+/// use objsys::{Handle, Implements, Interface};
+///
+/// fn with_default<I: Interface + ?Sized, T: Implements<I> + Default>() -> Handle<I> {
+///     Handle::new(T::default())
+/// }
+/// # #[objsys::interface] trait Greeter {}
+/// # #[derive(Default)] struct English;
+/// # impl Greeter for English {}
+/// let greeter = with_default::<dyn Greeter, English>();
+/// ```
 pub trait Implements<I: Interface + ?Sized>:
     Send + Sync + Sized + 'static + sealed::Sealed<I>
 {
@@ -90,7 +127,7 @@ pub struct InterfaceInfo {
     pub id: TypeId,
     /// The JSON that a manifest has under `interfaces`.
     pub description: &'static [u8],
-    /// Its own methods, followed by those of each supertrait.
+    /// The interface's own methods, followed by those of each supertrait.
     pub methods: &'static [MethodInfo],
     /// Set in a host, if instances have a lock and a default body may call the object.
     pub proxy_class: Option<ProxyClass>,
@@ -106,7 +143,7 @@ pub struct MethodInfo {
     pub fallback: Option<Function>,
     /// Whether the default body mentions `self`, and so may call the object.
     pub default_uses_self: bool,
-    /// Set if it has native parameters.
+    /// Set if the method has native parameters.
     pub identify: Option<shape::Identify>,
 }
 
@@ -136,7 +173,8 @@ impl MethodInfo {
         Self { index: start + self.index, ..self }
     }
 
-    /// The function to call and its `this`, given what `object` has for this method.
+    /// Chooses the function to call, and its `this`. `found` is the object's own function for this
+    /// method, if it has one. Otherwise the default body is used.
     #[inline(always)]
     pub fn target(
         &self,

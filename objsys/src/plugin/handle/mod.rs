@@ -24,11 +24,29 @@ use proxy::{Forwarder, HasProxy, Proxy};
 
 /// A reference to an object, with the methods of its interface `I`.
 ///
-/// Each method returns `Result<_, CallError>`. A handle follows its object's swaps. It belongs to
-/// the object and not to its name: once unloaded, always unloaded. Handles can be arguments and
-/// results of methods.
+/// Each method returns `Result<_, CallError>`. After a swap, the same handle calls the new version.
+/// A handle refers to the object and not to its name: once the object is unloaded, every call
+/// fails, even if a new object takes the name. Handles can be arguments and results of methods.
 ///
 /// A handle's own functions are called as `Handle::name(&handle)`, so they never hide a method.
+///
+/// ```
+/// use objsys::{Handle, HostClass, Registry};
+///
+/// #[objsys::interface]
+/// trait Greeter {
+///     fn greet(&self) -> String;
+/// }
+/// # struct English;
+/// # impl Greeter for English { fn greet(&self) -> String { "hello".into() } }
+///
+/// let registry = Registry::new();
+/// let class = HostClass::new::<dyn Greeter>(|| English);
+/// let greeter: Handle<dyn Greeter> = registry.load("greeter", class)?;
+/// assert_eq!(greeter.greet()?, "hello");
+/// assert_eq!(Handle::name(&greeter), "greeter");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 pub struct Handle<I: Interface + ?Sized> {
     pub(crate) caller: Caller,
     interface: PhantomData<fn(&I)>,
@@ -37,9 +55,9 @@ pub struct Handle<I: Interface + ?Sized> {
 impl<I: Interface + ?Sized> Handle<I> {
     /// Makes an object with no name, such as a cursor or a connection for a method to return.
     ///
-    /// It is destroyed when its last handle is dropped, on that thread. Until then it keeps its
-    /// plugin mapped, as an open file keeps a kernel module. It is never swapped, delays no swap,
-    /// and is no part of the state that a swap carries.
+    /// The object is destroyed when its last handle is dropped, on the thread that drops it. Until
+    /// then it keeps its plugin mapped. It is never swapped, it delays no swap, and a swap does not
+    /// carry its state.
     ///
     /// ```
     /// use objsys::Handle;
@@ -83,16 +101,19 @@ impl<I: Interface + ?Sized> Handle<I> {
     /// #[objsys::interface]
     /// trait Effect: Named {}
     ///
-    /// fn as_named(effect: &Handle<dyn Effect>) -> Handle<dyn Named> {
-    ///     Handle::upcast(effect)
-    /// }
+    /// # struct Echo;
+    /// # impl Named for Echo { fn name(&self) -> String { "echo".into() } }
+    /// # impl Effect for Echo {}
+    /// let effect = Handle::<dyn Effect>::new(Echo);
+    /// let named: Handle<dyn Named> = Handle::upcast(&effect);
+    /// assert_eq!(named.name().unwrap(), "echo");
     /// ```
     pub fn upcast<J: ExtendedBy<I> + ?Sized>(handle: &Self) -> Handle<J> {
         Handle::from_reference(handle.caller.reference.clone())
     }
 
-    /// A value that implements the trait by calling this handle's object, for code that takes a
-    /// `&dyn Trait`, an `impl Trait` or a `Box<dyn Trait>`.
+    /// Returns a *proxy*: a value that implements the trait itself, by calling this handle's
+    /// object. Use it for code that takes a `&dyn Trait`, an `impl Trait` or a `Box<dyn Trait>`.
     ///
     /// An interface that has an `async fn` asks for its proxy with `#[objsys::interface(proxy)]`.
     ///
@@ -108,9 +129,11 @@ impl<I: Interface + ?Sized> Handle<I> {
     ///     fn greet(&self) -> String;
     /// }
     ///
-    /// fn as_trait(greeter: &Handle<dyn Greeter>) -> Box<dyn Greeter> {
-    ///     Box::new(Handle::proxy(greeter))
-    /// }
+    /// # struct English;
+    /// # impl Greeter for English { fn greet(&self) -> String { "hello".into() } }
+    /// let handle = Handle::<dyn Greeter>::new(English);
+    /// let greeter: Box<dyn Greeter> = Box::new(Handle::proxy(&handle));
+    /// assert_eq!(greeter.greet(), "hello");
     /// ```
     pub fn proxy(handle: &Self) -> I::Proxy
     where
@@ -124,7 +147,8 @@ impl<I: Interface + ?Sized> Handle<I> {
         handle.caller.reference.name()
     }
 
-    /// Sound for an object of any interface, since a method is only called if its key matches.
+    /// This is sound for an object of any interface, because a method is called only if its key
+    /// matches.
     pub(crate) fn from_reference(reference: Reference) -> Self {
         Self { caller: Caller::new(reference, I::INFO), interface: PhantomData }
     }

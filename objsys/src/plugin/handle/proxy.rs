@@ -1,11 +1,14 @@
-//! The insides of a proxy: a value that implements an interface's trait by calling an object.
+//! The parts of a proxy, which is a value that implements an interface's trait by calling an
+//! object.
 //!
-//! A proxy is what [`Handle::proxy`] returns, what a `dyn Trait` is on the receiving side, and the
-//! `self` of a default body that runs for an older version. The macro declares one type of proxy for
-//! each interface without supertraits, and the interfaces that extend it use the same type. A type
-//! of this crate would not do, since it would collide with users' blanket impls.
+//! Proxies have three uses: [`Handle::proxy`] returns one, a `dyn Trait` argument arrives as one,
+//! and one is the `self` of a default body that runs for an older version. The macro declares a
+//! proxy type for each interface without supertraits, and the interfaces that extend it share that
+//! type. The type cannot be declared in this crate, because its impls would then conflict with
+//! users' blanket impls.
 //!
-//! User code can name that type, and reach its field. So nothing here gives safe code a handle.
+//! User code can name that type, and reach its field. So no function here may give safe code a
+//! handle, which could outlive a borrowed object.
 
 use std::any::{Any, TypeId};
 use std::collections::BTreeSet;
@@ -38,13 +41,15 @@ pub trait HasProxy: Interface {}
 
 pub struct Forwarder {
     interface: &'static InterfaceInfo,
-    /// For the methods that `interface` declares itself.
+    /// Calls the methods that `interface` declares itself.
     own: Caller,
-    /// For the methods of any other interface, which it finds by their keys.
+    /// Calls the methods of any other interface, and finds them by their keys.
     by_key: Caller,
-    /// Whether it is used inside a call, which takes the proxy's failures as its own.
+    /// Whether the proxy is used inside a call. If so, a failure of the proxy becomes a failure of
+    /// that call.
     is_inside_call: bool,
-    /// The only address at which it works, if it stands for a borrow that it must not outlive.
+    /// If the proxy stands for a borrowed object, this is the only address at which it works. That
+    /// keeps it from being moved out and outliving the borrow.
     home: Option<(usize, Weak<()>)>,
     pub copies: Copies,
 }
@@ -67,7 +72,8 @@ impl Forwarder {
         Self { interface: I::INFO, own, by_key, is_inside_call, home: None, copies }
     }
 
-    /// From now on, it works only where it is. `Any` and `mem::swap` could move it elsewhere.
+    /// Makes the proxy work only at its present address. User code could otherwise move it
+    /// elsewhere, with `Any` and `mem::swap`.
     ///
     /// The caller drops the result before it frees that place, since the address may be used again.
     #[must_use]
@@ -95,7 +101,7 @@ impl Forwarder {
         self.copies = Copies::new();
     }
 
-    /// A trait's method has no way to return a failed call, so that unwinds.
+    /// A trait's method has no way to return a `CallError`, so a failed call unwinds.
     #[inline]
     pub fn unwrap<T>(&self, result: Result<T, CallError>) -> T {
         if self.is_inside_call { or_unwind(result) } else { or_panic(result) }
@@ -108,7 +114,7 @@ impl fmt::Debug for Forwarder {
     }
 }
 
-/// A proxy for an adaptor, whose own calls take the proxy's failures as theirs.
+/// A proxy for an adaptor. A failure of the proxy becomes a failure of the call to the adaptor.
 #[cfg(feature = "host")]
 pub fn inside_calls<I: Interface + ?Sized>(object: Reference) -> I::Proxy {
     I::Proxy::__new(Forwarder::new(Handle::<I>::from_reference(object), true))
@@ -126,9 +132,11 @@ impl Older {
         Self(unsafe { shared::borrow(*this.cast()) })
     }
 
-    /// Puts the body's `self` in `place`, which must be dropped first.
+    /// Makes the default body's `self`, and stores it in `place`. `place` must be dropped before
+    /// `self` is.
     ///
-    /// It works only there, since this value is never dropped if the call's future is forgotten.
+    /// The proxy works only in that place. The check in `drop` is not enough, because it never runs
+    /// if the call's future is forgotten.
     pub fn proxy<'a, I: Interface + ?Sized, P: Proxy>(
         &self,
         place: &'a mut Option<(Arc<()>, P)>,
@@ -151,8 +159,8 @@ impl Drop for Older {
     }
 }
 
-/// The raw functions that run an interface's default bodies. The macro hides this constant with its
-/// own if the interface has a proxy.
+/// The raw functions that run an interface's default bodies. If the interface has a proxy, the
+/// macro declares an inherent constant of the same name, which takes precedence over this one.
 pub trait NoFallbacks {
     const FALLBACKS: &[Option<Function>] = &[];
 }

@@ -9,7 +9,7 @@ use std::ffi::c_void;
 use super::{Kind, Outcome, Reply};
 use forms::Form;
 
-/// A reference to a static that may refer back to its user.
+/// A reference to a static that may in turn refer to the owner of the link.
 ///
 /// Constant evaluation follows references but not raw pointers, so this is what lets a type or an
 /// interface mention itself.
@@ -37,8 +37,9 @@ pub enum Type {
     Of(&'static Form, &'static [&'static Type]),
     /// A type that has a name of its own, and crosses as another.
     ///
-    /// Each `{}` in the name is printed as a part of that other type. If it has too few, they are
-    /// the parts of its first part, so `"HashMap<{}, {}>"` suits a `Vec` of pairs.
+    /// Each `{}` in the name is printed as a part of that other type. If the other type has too few
+    /// parts, the parts of its first part are used instead. So `"HashMap<{}, {}>"` works for a
+    /// `Vec` of pairs.
     As(&'static str, &'static Type),
     Array(&'static Type, usize),
     Defined(Link<Definition>),
@@ -72,7 +73,7 @@ pub struct Native {
 #[derive(Clone, Copy)]
 pub struct Definition {
     pub name: &'static str,
-    /// Tells the type from all others, to find recursion. Empty for a generic type.
+    /// Identifies the type, so that recursion can be detected. It is empty for a generic type.
     pub id: &'static str,
     pub body: Body,
 }
@@ -99,11 +100,12 @@ pub struct Method {
     pub has_default: bool,
     /// Whether its default body mentions `self`, and so may call the object.
     pub default_uses_self: bool,
-    /// Whether it takes `&mut self`. This is no part of its key.
+    /// Whether the method takes `&mut self`. This does not affect its key.
     pub is_exclusive: bool,
     pub param_names: &'static [&'static str],
     pub signature: Signature,
-    /// Set if it has native parameters. A vtable has its own, under the complement of the key.
+    /// Set if the method has native parameters. A vtable has the implementation's own `Identify`,
+    /// under the bitwise complement of the method's key.
     pub identify: Option<Identify>,
 }
 
@@ -112,7 +114,7 @@ pub type Identify = extern "C" fn(this: *mut c_void, reply: *mut Reply) -> Outco
 
 pub struct Interface {
     pub name: &'static str,
-    /// Tells it from an interface of the same name. It is no part of a manifest.
+    /// Distinguishes the interface from others of the same name. It does not appear in a manifest.
     pub module: &'static str,
     /// The interfaces that it extends. `methods` does not include theirs.
     pub parents: &'static [Link<Interface>],

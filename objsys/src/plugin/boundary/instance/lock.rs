@@ -1,9 +1,9 @@
 //! The lock that lets a method take `&mut self`.
 //!
-//! It is a reader-writer lock that both threads and futures can wait for. Nothing poisons it, and a
-//! thread that would wait for itself gets an error. Locking and unlocking are one atomic operation
-//! each while nobody waits. A thread that finds it taken tries again for a moment, and then joins a
-//! queue that is served in order, so nobody starves.
+//! It is a reader-writer lock that both threads and futures can wait for. It is never poisoned, and
+//! a thread that would wait for itself gets an error. While nobody waits, locking and unlocking
+//! take one atomic operation each. A thread that finds the lock taken retries for a moment, and
+//! then joins a queue. The queue is served in order, so no caller starves.
 
 use std::collections::BTreeMap;
 use std::sync::PoisonError;
@@ -23,8 +23,8 @@ const EXCLUSIVE: usize = 2;
 /// Without [`EXCLUSIVE`], the higher bits count the calls that share the lock.
 const SHARED: usize = 4;
 
-/// How long a thread waits for an async call that it was the last to poll. On an executor with one
-/// thread that wait could never end, and there is no way to ask an executor what kind it is.
+/// How long a thread waits for an async call that the same thread polled last. On a single-threaded
+/// executor such a wait could never end, and there is no way to ask an executor what kind it is.
 const OWN_FUTURE_TIMEOUT: Duration = Duration::from_secs(1);
 
 const REENTERED: &str = "the object was called from inside one of its own calls, \
@@ -49,7 +49,7 @@ impl Share {
         Self(if mode == Mode::Shared { SHARED } else { thread | EXCLUSIVE })
     }
 
-    /// That of an async call, which belongs to no thread.
+    /// The share of an async call, which belongs to no thread.
     pub fn of_future(mode: Mode) -> Self {
         Self::new(mode, 0)
     }
@@ -70,17 +70,18 @@ pub struct Lock {
     handed_over: Condvar,
 }
 
-/// Tells one call from the others, and gives their order of arrival.
+/// Identifies a call. Tickets are numbered in order of arrival.
 pub type Ticket = u64;
 
 #[derive(Default)]
 struct Queue {
     tickets: Ticket,
-    /// A thread has no waker. A call leaves this map when it is handed the lock.
+    /// The calls that wait for the lock. Only async calls have a waker. A call leaves this map when
+    /// it is handed the lock.
     waiting: BTreeMap<Ticket, (Share, Option<Waker>)>,
     /// The thread that last polled each async call which has been pending.
     pollers: BTreeMap<Ticket, usize>,
-    /// What the call that has the lock to itself must run before it gives the lock up.
+    /// Work that the call with the exclusive lock must run before it unlocks.
     deferred: Vec<Box<dyn FnOnce() + Send>>,
 }
 
@@ -116,12 +117,12 @@ impl Lock {
             self.wait(share)?;
         }
         let _guard = Guard(self, share);
-        // The state names the thread that has the lock to itself, which saves that call a frame.
+        // An exclusive call needs no frame, because the state already names its thread.
         Ok(if mode == Mode::Shared { Frame::run(self, mode, work) } else { work() })
     }
 
-    /// Runs `now` with a shared lock, ahead of the queue. If a call has the lock to itself, it does
-    /// not wait, and has that call run `later` as it ends. `later` must not unwind.
+    /// Runs `now` with a shared lock, ahead of the queue. If another call has the exclusive lock,
+    /// this does not wait. Instead that call runs `later` when it ends. `later` must not unwind.
     pub fn now_or_later<R>(
         &self,
         now: impl FnOnce() -> R,
@@ -147,13 +148,16 @@ impl Lock {
         self.state.fetch_update(Acquire, Relaxed, join).is_ok()
     }
 
-    /// Deals with a call from inside another on this thread. Returns whether it now has the lock.
+    /// Handles a call that is made from inside another call on this thread. Returns whether the
+    /// inner call now has the lock.
     fn reenter(&self, share: Share) -> Result<bool, Failure> {
-        // Only this thread writes its own id there, or has it written while it waits.
+        // This thread's id gets into the state only if this thread writes it, or is handed the lock
+        // while it waits. So `Relaxed` is enough.
         let is_own = self.state.load(Relaxed) & !QUEUED == this_thread::id() | EXCLUSIVE;
         match Frame::find(self).or(is_own.then_some(Mode::Exclusive)) {
             None => Ok(false),
-            // It must pass the queue, where a call may be waiting for the outer one to end.
+            // The inner call skips the queue, because a queued call may be waiting for the outer
+            // call to end.
             Some(Mode::Shared) if share.is_shared() => {
                 self.state.fetch_add(SHARED, Acquire);
                 Ok(true)
@@ -206,7 +210,8 @@ impl Lock {
         ticket
     }
 
-    /// Takes the lock for an async call, or has it woken when it is handed the lock.
+    /// Takes the lock for an async call. If the call has to wait, `waker` is woken when the call is
+    /// handed the lock.
     ///
     /// `ticket` starts as `None`. Once it is set, the call must end with [`leave`](Self::leave).
     pub fn poll_lock(

@@ -1,7 +1,7 @@
 //! What the `this` of a raw function points to, and how a method borrows it.
 //!
-//! Exclusion is the implementation's own business, so it shows in no key: callers of a method that
-//! takes `&mut self` make the same call as for any other.
+//! Locking is done entirely on the implementation's side, so it does not affect a method's key. A
+//! method that takes `&mut self` is called in the same way as any other.
 
 mod lock;
 mod permit;
@@ -61,7 +61,8 @@ pub unsafe trait Entries<A: Instance> {
 /// A `Box<T>`, or a `Box<Locked<T>>` if the interface has a method that takes `&mut self`.
 pub struct Boxed<T, const LOCKED: bool>(PhantomData<T>);
 
-/// The value comes first, so functions that have the instance to themselves need not know of the lock.
+/// An instance with a lock. The value comes first, so a function that has sole access to the
+/// instance can treat this as a plain `T`.
 #[repr(C)]
 pub struct Locked<T> {
     value: UnsafeCell<T>,

@@ -43,7 +43,8 @@ where
 // SAFETY: the result is made from an owned value.
 unsafe impl<T, R> Lift<'_> for As<T, R> where Self: Value {}
 
-/// Lends a value that was made for this call. The scope keeps it, if it owns anything.
+/// Lends a value that was made just for this call. If the value has a destructor, the scope keeps
+/// it until the call ends.
 #[inline]
 pub fn lend_temporary<T: Value + 'static>(value: T, scope: &Scope) -> Result<T::Raw, Failure> {
     if !std::mem::needs_drop::<T>() {
@@ -61,12 +62,13 @@ pub fn keep_in<T: Send + 'static>(scope: &Scope, value: T) -> &T {
     unsafe { &*scope.park(value) }
 }
 
-/// Makes the failure for a view that stands for no value of the type called `name`.
+/// Makes the failure for a view that is not a valid value of the type called `name`.
 pub fn invalid<E: Display>(name: &str) -> impl Fn(E) -> Failure {
     move |cause| Failure::failed(format!("not a valid `{name}`: {cause}"))
 }
 
-/// Lends a borrowed value as if it were owned, so that a view can be put together from parts.
+/// Lends a borrowed value as if it were owned. This lets a view be built from borrowed parts,
+/// without cloning them.
 pub struct Inline<'a, T>(pub &'a T);
 
 // SAFETY: the view is that of the `T`. It is never lifted, since it is not `Lift`.
@@ -85,7 +87,8 @@ unsafe impl<T: Value> Value for Inline<'_, T> {
     }
 }
 
-/// Lends a generic mirror of [`Inline`] parts, as the mirror `M` of the parts themselves.
+/// Lends `parts`, a generic type whose parameters are [`Inline`]s, as the view of `M`, which is the
+/// same type without the `Inline`s.
 #[inline]
 pub fn lend_as<M: Value, V: Value>(parts: V, scope: &Scope) -> Result<M::Raw, Failure> {
     const { assert!(member_key("", M::TYPE) == member_key("", V::TYPE)) };
@@ -95,8 +98,9 @@ pub fn lend_as<M: Value, V: Value>(parts: V, scope: &Scope) -> Result<M::Raw, Fa
 
 /// Makes each type a `Value` that has its own name, and crosses as another type.
 ///
-/// The first closure gives the other type's view, which may point to anything that the value owns
-/// or borrows, but not into the value's own bytes. The second makes the value from the other type.
+/// The `lend` closure returns the other type's view. That view may point to anything that the value
+/// owns or borrows, but not into the value's own bytes. The `lift` closure makes the value from the
+/// other type. The optional `keep` closure implements [`Value::__keep_unsent`].
 macro_rules! converted {
     ($(
         impl[$($generics:tt)*] $ty:ty as $name:expr => $other:ty {

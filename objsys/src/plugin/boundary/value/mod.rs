@@ -1,4 +1,8 @@
 //! The types that an interface may use.
+//!
+//! The sender *lends* a value: it makes a *view* of it, which has a C layout and may point into the
+//! value. The receiver *lifts* the view: it makes a value of its own by copying or borrowing from
+//! the view.
 
 pub mod adapter;
 pub mod added;
@@ -39,9 +43,33 @@ use crate::plugin::abi::shape::{Type, forms};
 /// | Your own | structs and enums with [`#[derive(Value)]`](macro@crate::Value) |
 /// | Any other serde type | with `#[objsys(serde)]`, or inside [`Serde`] |
 ///
-/// They nest freely. Owned values are copied on the way, so each side keeps to its own allocator.
-/// `&str` is never copied, and nor are borrows of *plain data*: numbers, `bool`, `char`, arrays of
-/// plain data, and `#[repr(C)]` structs of plain data. The manual's page on types has the details.
+/// These types can be nested freely. Owned values are copied as they cross, so each side uses only
+/// its own allocator. `&str` is never copied, and neither are borrows of *plain data*: numbers,
+/// `bool`, `char`, arrays of plain data, and `#[repr(C)]` structs of plain data. The manual's page
+/// on types has the details.
+///
+/// ```
+/// #[derive(Debug, PartialEq, objsys::Value)]
+/// struct Word {
+///     text: String,
+///     len: usize,
+/// }
+///
+/// #[objsys::interface]
+/// trait Splitter {
+///     fn first(&self, line: &str) -> Option<Word>;
+/// }
+/// # struct Spaces;
+/// # impl Splitter for Spaces {
+/// #     fn first(&self, line: &str) -> Option<Word> {
+/// #         line.split(' ').next().map(|text| Word { text: text.into(), len: text.len() })
+/// #     }
+/// # }
+///
+/// let splitter = objsys::Handle::<dyn Splitter>::new(Spaces);
+/// assert_eq!(splitter.first("hot swap")?, Some(Word { text: "hot".into(), len: 3 }));
+/// # Ok::<(), objsys::CallError>(())
+/// ```
 ///
 /// # Safety
 ///
@@ -64,11 +92,13 @@ pub unsafe trait Value: Sized + Send + Sync {
     /// Whether a result travels in [`Outcome::word`](crate::plugin::abi::Outcome::word).
     #[doc(hidden)]
     const IN_WORD: bool = false;
-    /// Iterates a range to its end, which is the only way to copy one that has been.
+    /// Iterates a `RangeInclusive` to its end. That is the only way to recreate a range that the
+    /// sender has already exhausted.
     #[doc(hidden)]
     const EXHAUST: Option<Exhaust<Self>> = None;
 
-    // A handle is a value, so plainer names for these would hide an interface's methods.
+    // These names begin with `__` because a handle is a `Value`, and plainer names could hide the
+    // methods of its interface.
     //
     // A type implements `__lend` or `__lend_into`, and `__lift` or `__lift_into`. The second of each
     // pair is for types that may be too large for the stack.
@@ -116,8 +146,9 @@ pub unsafe trait Value: Sized + Send + Sync {
         Ok(())
     }
 
-    /// In a write-back, swaps with `old` the parts that `raw` did not carry, so that the lender keeps
-    /// them. Returns how many added fields those were. A second call undoes the first.
+    /// Used in a write-back, where `self` is the new value. Swaps the parts that `raw` did not
+    /// contain with those of `old`, so that the lender keeps them. Returns how many of those parts
+    /// were added fields. A second call undoes the first.
     ///
     /// # Safety
     ///

@@ -27,7 +27,8 @@ pub unsafe trait DynEntries<A: Instance> {
     const ENTRIES: &'static [Method];
 }
 
-/// The entry of an `async fn`, which Rust cannot call through `dyn`. No method has its key.
+/// The vtable entry for an `async fn`, which Rust cannot call through `dyn`. No method has this
+/// entry's key, so it is never called.
 pub const fn absent() -> Method {
     extern "C" fn never() {}
     Method { key: 0, function: never }
@@ -108,8 +109,8 @@ pub fn share_counted<I: Interface + ?Sized>(value: Arc<I>) -> Handle<I> {
 
 /// What a `&dyn Interface` or a `&mut dyn Interface` crosses as.
 ///
-/// When the lender drops it, the object forgets the borrow. A receiver in C that has kept the handle
-/// then gets failures.
+/// When the lender drops this, the object forgets the borrow. If a receiver in C has kept the
+/// handle, its later calls fail.
 pub struct Lent<I: Interface + ?Sized> {
     handle: Handle<I>,
     /// `None` on the receiving side.
@@ -145,8 +146,9 @@ impl<I: Interface + ?Sized> Drop for Lent<I> {
         // SAFETY: this runs with the lock, which has waited for any call that was still inside.
         let forget = || unsafe { *pointer.target.get() = Target::Returned };
         if pointer.lock.with(Mode::Exclusive, forget).is_err() {
-            // A method of the object is dropping the call that lent it, or the receiver has leaked
-            // a future of one. Either still borrows it.
+            // Either a method of the object is dropping the call that lent the object, or the
+            // receiver has leaked the future of one of its methods. In both cases the object is
+            // still borrowed.
             eprintln!("objsys: an object that was lent for a call is in use after that call");
             std::process::abort();
         }

@@ -190,7 +190,7 @@ fn the_padding_of_the_stubs_for_erratum_843419_is_no_damage() {
     let path = shop.build("erratum.so", source, &["-fuse-ld=bfd", "-Wl,--fix-cortex-a53-843419"]);
     assert_eq!(function(&load(&path), c"get")(0), 7);
 
-    // The same zeros are damage once no branch leads over them.
+    // The same zeros count as damage once no branch jumps over them.
     let mut bytes = fs::read(&path).unwrap();
     let opening = [0x1400_0400_u32, 0xd503_201f].map(u32::to_le_bytes);
     let stubs = bytes.windows(8).position(|it| it == opening.as_flattened()).unwrap();

@@ -77,7 +77,8 @@ fn unknown_version() -> Failure {
 }
 
 converted! {
-    // A copy, since a short name lies in the method's own bytes.
+    // The name is copied, because a short name is stored in the `Method`'s own bytes, which a view
+    // must not point into.
     impl[] Method as "http::Method" => String {
         lend: |method, scope| lend_temporary(method.as_str().to_owned(), scope),
         lift: |name| name.parse().map_err(invalid("http::Method")),

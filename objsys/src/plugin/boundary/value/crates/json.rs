@@ -42,7 +42,7 @@ impl JsonNumber {
     }
 }
 
-/// Writes the view of a [`Json`], without the copy that making one would take.
+/// Writes the view of a [`Json`] directly, because making a `Json` first would copy the whole tree.
 fn lend(json: &serde_json::Value, scope: &Scope) -> Result<<Json as Value>::Raw, Failure> {
     use serde_json::Value::{Array, Bool, Null, Number, Object, String};
     let _level = Level::enter::<Json>(scope)?;

@@ -6,7 +6,7 @@ use std::io::{self, ErrorKind};
 
 use crate::plugin::boundary::value::converted::{converted, lend_temporary};
 
-/// Where a chain of causes is cut, since one may be a cycle.
+/// The most causes that are sent. There must be a limit, because a chain of causes can be a cycle.
 const MAX_CAUSES: usize = 128;
 
 /// The message of an error, and then those of its causes.
@@ -41,7 +41,7 @@ impl Display for Received {
     }
 }
 
-/// What `unwrap` and a failed `main` print, so it shows the causes too.
+/// `unwrap` and a failed `main` print this form, so it includes the causes.
 impl Debug for Received {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         Debug::fmt(&messages(self).join(": "), f)
@@ -82,7 +82,7 @@ converted! {
             None => Self::new(kind, Received::new(messages)),
         }),
     }
-    // By name, since two builds of `std` may number the kinds differently.
+    // A kind is sent by its name, because two builds of `std` may number the kinds differently.
     impl[] ErrorKind as "io::ErrorKind" => String {
         lend: |kind, scope| lend_temporary(format!("{kind:?}"), scope),
         lift: |name| Ok(kind_named(&name)),
@@ -111,7 +111,8 @@ fn kind_named(name: &str) -> ErrorKind {
         StaleNetworkFileHandle StorageFull TimedOut TooManyLinks UnexpectedEof Unsupported WouldBlock
         WriteZero
     }
-    // Some kinds have no stable name, and only a system's code gives them. 1921 is Windows's `ELOOP`.
+    // Some kinds are unstable, and can be made only from a system's error code. 1921 is Windows's
+    // equivalent of `ELOOP`.
     let mut kinds = (0..256).chain([1921]).map(|code| io::Error::from_raw_os_error(code).kind());
     kinds.find(|kind| format!("{kind:?}") == name).unwrap_or(ErrorKind::Other)
 }
