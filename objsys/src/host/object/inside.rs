@@ -44,12 +44,12 @@ impl Drop for Frame<'_> {
 
 /// Records that this thread is inside `version` while it makes a blocking call, or polls an async
 /// call.
-#[inline]
+#[inline(always)]
 pub fn run_inside<R>(version: &Version, call: impl FnOnce() -> R) -> R {
     run(Callee::Version(version), false, call)
 }
 
-#[inline]
+#[inline(always)]
 pub fn run_inside_short<R>(version: &Version, call: impl FnOnce() -> R) -> R {
     run(Callee::Version(version), true, call)
 }
@@ -70,7 +70,7 @@ pub fn run_from_adaptor<R>(callee: fn(&Version) -> Callee<'_>, call: impl FnOnce
     }
 }
 
-#[inline]
+#[inline(always)]
 fn run<R>(callee: Callee<'_>, short: bool, call: impl FnOnce() -> R) -> R {
     let frame = Frame { callee, short, outer: INNERMOST.get() };
     INNERMOST.set(ptr::from_ref(&frame).cast());
