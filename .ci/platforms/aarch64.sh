@@ -18,4 +18,6 @@ export CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER=aarch64-linux-gnu-gcc
 export CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_RUNNER=${AARCH64_RUNNER:-qemu-aarch64}
 export TARGET_CC=aarch64-linux-gnu-gcc TARGET_CXX=aarch64-linux-gnu-g++
 export QEMU_LD_PREFIX=$arm64_root
-exec cargo "$@"
+# Leaving out debug information saves time. The plugins that tests build keep theirs, since some tests
+# read it. So must `world`, whose types have the same IDs in host and plugin only if their profiles match.
+exec cargo --config profile.dev.debug=false --config 'profile.dev.package.world.debug="line-tables-only"' "$@"

@@ -1,26 +1,47 @@
 #!/usr/bin/env bash
-# The demo and the test suites of the host and the loader, for aarch64 Linux under qemu-user.
+# The demo and the test suites for aarch64 Linux. Most tests run under qemu-user, which has no rseq,
+# so they use the portable path. Then some run on a real kernel, where they use the tuned path.
 set -euo pipefail
 
-skipped=(
+# qemu-user cannot run these, so they run only in the virtual machine.
+need_a_kernel=(
     # qemu 7.2 aborts when a thread starts in a child whose parent had other threads.
     a_child_forked_as_a_library_closes_can_load_and_unload
     a_forked_child_can_call_and_is_told_what_it_cannot_do
     # qemu makes up /proc/PID/stat, so the test never sees the main thread end.
     a_library_loads_after_the_main_thread_has_exited
-    # qemu has neither get_robust_list nor process_vm_readv, so the loader keeps the library mapped.
+)
+left_out=(
+    # qemu-user has neither get_robust_list nor process_vm_readv, so the loader keeps the library
+    # mapped. The virtual machine lacks the compiler that this test runs.
     a_thread_that_the_host_starts_during_the_load_is_no_obstacle
     # Debian's Rust has no shared standard library.
     a_plugin_with_a_shared_std_stays_mapped
-    # It takes too long under emulation.
-    keys_descriptors_and_mappings_stay_level_over_2000_swaps
+    # qemu-user refuses seccomp filters. generations-aarch64.sh runs this test.
+    with_seccomp_refusing_membarrier_later
+    # These check the compiler's messages, and run no code for the target.
+    compile_errors::
+    # Under qemu-user the best path is the portable one, which has its own test.
+    the_demo_loses_nothing_on_the_best_path
 )
+skipped=("${need_a_kernel[@]}" "${left_out[@]}")
 
-export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$PWD/target}/aarch64
+# The same packages are always named, so that each test is built once.
 run_tests() {
-    .ci/platforms/aarch64.sh test --locked --no-fail-fast "$@" -- "${skipped[@]/#/--skip=}"
+    .ci/platforms/aarch64.sh test --locked --workspace --exclude objsys-benches --no-fail-fast "$@"
 }
 
-run_tests -p objsys-loader --lib
-run_tests --workspace --exclude objsys-benches \
-    --test demo --test c --test core --test swaps --test unloading
+suites=(c core demo state swaps tools unloading values)
+run_tests --lib "${suites[@]/#/--test=}" -- "${skipped[@]/#/--skip=}"
+# `objsys stress` starts itself again. Under qemu-user that asks the real kernel to run a program for
+# aarch64, so those tests too run in the virtual machine.
+run_tests --test=command -- --skip=stress::
+
+# The virtual machine has no compiler, so it gets the plugins that the tests above have built.
+target=$(realpath "${CARGO_TARGET_DIR:-target}") tuple=aarch64-unknown-linux-gnu
+export AARCH64_RUNNER=$PWD/.ci/platforms/aarch64-vm.sh
+export VM_FILES="$target/plugins/built/$tuple $target/$tuple/debug/objsys"
+export VM_ENV="PLUGINS_ARE_BUILT=1 CARGO_TARGET_DIR=$target"
+run_tests --test=core
+run_tests --test=unloading -- "${need_a_kernel[@]}"
+run_tests --test=command -- stress::

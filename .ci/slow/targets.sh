@@ -1,11 +1,13 @@
 #!/usr/bin/env bash
-# Type-checks the workspace and its tests for aarch64 Linux, Windows and macOS. The first run builds
-# the standard library for two of them, which is too slow for .ci/run.
+# Type-checks the workspace and its tests for macOS and musl, and runs the demo on musl. aarch64.sh
+# and windows.sh compile the tests for the other two targets. The first run builds the standard
+# library for both of these, which is too slow for .ci/run.
 set -euo pipefail
 
+# The benchmarks need glibc on x86-64.
+everything=(--locked --workspace --exclude objsys-benches --all-targets)
+
 # Nothing is linked, so the C code of dependencies need not be compiled.
-export CC_aarch64_apple_darwin=true AR_aarch64_apple_darwin=true
-for platform in aarch64 windows macos; do
-    # The benchmarks need Linux on x86-64.
-    ".ci/platforms/$platform.sh" check --locked --workspace --exclude objsys-benches --all-targets
-done
+CC_aarch64_apple_darwin=true AR_aarch64_apple_darwin=true .ci/platforms/macos.sh check "${everything[@]}"
+CC_x86_64_unknown_linux_musl=true AR_x86_64_unknown_linux_musl=true .ci/platforms/musl.sh check "${everything[@]}"
+.ci/platforms/musl.sh run --locked

@@ -1,6 +1,9 @@
 //! Builds this workspace's plugins on demand, so that no example or test needs a step before it.
 //!
 //! A build that fails panics with the compiler's output.
+//!
+//! If `PLUGINS_ARE_BUILT` is set, nothing is built, and the files from an earlier run are used. That
+//! lets tests run in a virtual machine that has no compiler.
 
 mod target;
 mod wine;
@@ -158,16 +161,19 @@ fn plugins_folder() -> PathBuf {
 fn once(name: &str, settings: impl Hash, build: impl FnOnce(&Path) -> PathBuf) -> PathBuf {
     static BUILT: Mutex<BTreeMap<u64, PathBuf>> = Mutex::new(BTreeMap::new());
     let mut hasher = DefaultHasher::new();
-    (TARGET, settings).hash(&mut hasher);
+    settings.hash(&mut hasher);
     let mut built = BUILT.lock().unwrap_or_else(|poisoned| poisoned.into_inner());
     let path = built.entry(hasher.finish()).or_insert_with_key(|key| {
         let target = plugins_folder();
-        let folder = target.join(format!("built/{key:016x}"));
+        let folder = target.join(format!("built/{TARGET}/{key:016x}"));
+        let (partial, path) = (folder.join("partial"), folder.join(library_name(name)));
+        if env::var_os("PLUGINS_ARE_BUILT").is_some() {
+            return path;
+        }
         fs::create_dir_all(&folder).expect("cannot make the folder for plugins");
         // Other processes build here too, and may be reading the last result.
         let lock = File::create(target.join("lock")).expect("cannot make the lock file");
         lock.lock().expect("cannot lock the folder for plugins");
-        let (partial, path) = (folder.join("partial"), folder.join(library_name(name)));
         let output = build(&target);
         // Windows may refuse to replace a file that is being read.
         if fs::read(&path).ok() != Some(fs::read(&output).expect("cannot read the plugin")) {
