@@ -19,8 +19,9 @@ left_out=(
     a_plugin_with_a_shared_std_stays_mapped
     # qemu-user refuses seccomp filters. generations-aarch64.sh runs this test.
     with_seccomp_refusing_membarrier_later
-    # These check the compiler's messages, and run no code for the target.
-    compile_errors::
+    # These take minutes here, and do not depend on the processor: the compiler's messages, loom's
+    # models of the gate, and a plugin that contains a second build of the whole host.
+    compile_errors:: mediator:: a_plugin_with_default_features_works_but_cannot_be_a_host
     # Under qemu-user the best path is the portable one, which has its own test.
     the_demo_loses_nothing_on_the_best_path
 )
