@@ -10,6 +10,8 @@ need_a_kernel=(
     a_forked_child_can_call_and_is_told_what_it_cannot_do
     # qemu makes up /proc/PID/stat, so the test never sees the main thread end.
     a_library_loads_after_the_main_thread_has_exited
+    # The process's memory includes qemu's own, which grows, so every plugin seems to leak.
+    stress::it_finds_a_leak stress::the_samples_pass stress::thread_locals_pass
 )
 left_out=(
     # qemu-user has neither get_robust_list nor process_vm_readv, so the loader keeps the library
@@ -41,8 +43,9 @@ run_tests --test=command -- --skip=stress::
 # The virtual machine has no compiler, so it gets the plugins that the tests above have built.
 target=$(realpath "${CARGO_TARGET_DIR:-target}") tuple=aarch64-unknown-linux-gnu
 export AARCH64_RUNNER=$PWD/.ci/platforms/aarch64-vm.sh
-export VM_FILES="$target/plugins/built/$tuple $target/$tuple/debug/objsys"
+export VM_FILES="$PWD/Cargo.toml $target/plugins/built/$tuple $target/$tuple/debug/objsys"
 export VM_ENV="PLUGINS_ARE_BUILT=1 CARGO_TARGET_DIR=$target"
-run_tests --test=core
-run_tests --test=unloading -- "${need_a_kernel[@]}"
+# The races of `core` would take too long there, and the stress tests also race calls against swaps.
+run_tests --test=core -- --skip=races::
+run_tests --test=tools --test=unloading -- "${need_a_kernel[@]}"
 run_tests --test=command -- stress::
