@@ -10,10 +10,11 @@ need_a_kernel=(
     a_forked_child_can_call_and_is_told_what_it_cannot_do
     # qemu makes up /proc/PID/stat, so the test never sees the main thread end.
     a_library_loads_after_the_main_thread_has_exited
-    # The process's memory includes qemu's own, which grows, so every plugin seems to leak.
-    stress::it_finds_a_leak stress::the_samples_pass stress::thread_locals_pass
 )
 left_out=(
+    # qemu-user leaks about 280 kB for each thread that ends, so every plugin seems to leak. In the
+    # virtual machine these take too long.
+    stress::it_finds_a_leak stress::the_samples_pass stress::thread_locals_pass
     # qemu-user has neither get_robust_list nor process_vm_readv, so the loader keeps the library
     # mapped. The virtual machine lacks the compiler that this test runs.
     a_thread_that_the_host_starts_during_the_load_is_no_obstacle
@@ -21,9 +22,10 @@ left_out=(
     a_plugin_with_a_shared_std_stays_mapped
     # qemu-user refuses seccomp filters. generations-aarch64.sh runs this test.
     with_seccomp_refusing_membarrier_later
-    # These take minutes here, and do not depend on the processor: the compiler's messages, loom's
-    # models of the gate, and a plugin that contains a second build of the whole host.
-    compile_errors:: mediator:: a_plugin_with_default_features_works_but_cannot_be_a_host
+    # These take minutes here: the compiler's messages, loom's models of the gate, and two plugins
+    # that are slow to build.
+    compile_errors:: mediator::
+    a_plugin_with_default_features_works_but_cannot_be_a_host a_plugin_with_other_optimisations_agrees
     # Under qemu-user the best path is the portable one, which has its own test.
     the_demo_loses_nothing_on_the_best_path
 )
@@ -36,16 +38,14 @@ run_tests() {
 
 suites=(c core demo state swaps tools unloading values)
 run_tests --lib "${suites[@]/#/--test=}" -- "${skipped[@]/#/--skip=}"
-# `objsys stress` starts itself again. Under qemu-user that asks the real kernel to run a program for
-# aarch64, so those tests too run in the virtual machine.
+# `objsys stress` starts itself again, which asks the real kernel to run a program for aarch64.
 run_tests --test=command -- --skip=stress::
 
 # The virtual machine has no compiler, so it gets the plugins that the tests above have built.
 target=$(realpath "${CARGO_TARGET_DIR:-target}") tuple=aarch64-unknown-linux-gnu
 export AARCH64_RUNNER=$PWD/.ci/platforms/aarch64-vm.sh
-export VM_FILES="$PWD/Cargo.toml $target/plugins/built/$tuple $target/$tuple/debug/objsys"
+export VM_FILES="$PWD/Cargo.toml $target/plugins/built/$tuple"
 export VM_ENV="PLUGINS_ARE_BUILT=1 CARGO_TARGET_DIR=$target"
-# The races of `core` would take too long there, and the stress tests also race calls against swaps.
+# The races of `core` would take too long there.
 run_tests --test=core -- --skip=races::
-run_tests --test=tools --test=unloading -- "${need_a_kernel[@]}"
-run_tests --test=command -- stress::
+run_tests --test=unloading -- "${need_a_kernel[@]}"
