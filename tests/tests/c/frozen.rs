@@ -14,7 +14,7 @@ use crate::agent::events_of;
 use crate::support::block_on;
 use crate::tally::await_sleeper;
 
-pub const MANIFEST: &str = include_str!("../../fixtures/frozen/manifest.json");
+const MANIFEST: &str = include_str!("../../fixtures/frozen/manifest.json");
 
 #[derive(Value, Debug, PartialEq)]
 pub enum Step {

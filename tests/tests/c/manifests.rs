@@ -6,8 +6,9 @@ use fastrand::Rng;
 use objsys::{Inspection, OpenErrorKind};
 use serde_json::{Value, json};
 
-use crate::frozen::MANIFEST;
 use crate::support::{self, C, class, inspect, manifest, method};
+
+const MANIFEST: &str = include_str!("../../fixtures/frozen/manifest.json");
 
 #[track_caller]
 fn assert_printable(text: &str) {
