@@ -6,7 +6,7 @@ use std::path::Path;
 use std::process::Command;
 
 use crate::format::{self, LibraryFile};
-use crate::{ErrorKind, Hazard, LoadOptions, Snapshot};
+use crate::{ErrorKind, Hazard};
 
 fn run(folder: &Path, line: &str) {
     let mut words = line.split_whitespace();
@@ -83,6 +83,8 @@ fn thin_and_universal_files_are_read() {
 #[cfg(not(target_vendor = "apple"))]
 #[expect(unsafe_code, reason = "it asks for a load")]
 fn another_system_can_inspect_one_but_not_load_it() {
+    use crate::{LoadOptions, Snapshot};
+
     let file = tempfile::NamedTempFile::new().unwrap();
     fs::write(&file, &samples()[0]).unwrap();
     // SAFETY: it is refused, so none of its code runs.
