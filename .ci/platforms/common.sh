@@ -84,6 +84,14 @@ use_debian_rust() {
     export RUSTC=$state/rustc RUSTDOC=$state/rustdoc
 }
 
+# run_cargo ARGS: replaces this shell with cargo. Rustup's clippy cannot read a standard library
+# that Debian's rustc has built, so `clippy` is Debian's too.
+run_cargo() {
+    [[ ${1:-} == clippy ]] || exec cargo "$@"
+    once clippy unpack amd64 "$rust" rust-web-clippy
+    LD_LIBRARY_PATH=$rust/usr/lib/x86_64-linux-gnu exec "$rust/usr/bin/cargo-clippy" "$@"
+}
+
 # The libraries that aarch64 programs run with. Not libc6-arm64-cross: it lacks the fix for glibc's
 # bug 29039, and crashes on a thread-local after dlclose and dlopen.
 use_arm64_root() {

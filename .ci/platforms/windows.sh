@@ -19,9 +19,20 @@ __declspec(dllexport) BOOL WINAPI ProcessPrng(PBYTE data, SIZE_T size) { return 
 C
 }
 
+# `-Zbuild-std` compiles this crate for unwinding, like the rest. rustc then refuses to link anything
+# that is built with `-Cpanic=abort`.
+build_panic_abort() {
+    local lib=$rust/usr/lib/rustlib/$target/lib
+    rm -f "$lib"/libpanic_abort*
+    RUSTC_BOOTSTRAP=1 "$RUSTC" --target $target --edition 2024 --crate-type rlib -O -Cpanic=abort \
+        -Zforce-unstable-if-unmarked --crate-name panic_abort --out-dir "$lib" \
+        "$rust"/usr/src/rustc-*/library/panic_abort/src/lib.rs
+}
+
 apt_install gcc-mingw-w64-x86-64-win32 g++-mingw-w64-x86-64-posix wine wine64
 use_debian_rust
 once std-windows build_std $target 2
+once abort-windows build_panic_abort
 once prefix make_prefix
 
 export CARGO_BUILD_TARGET=$target CARGO_TARGET_X86_64_PC_WINDOWS_GNU_RUNNER=wine
@@ -31,4 +42,4 @@ for runtime in libstdc++-6.dll libwinpthread-1.dll; do
     WINEPATH="${WINEPATH:+$WINEPATH;}Z:$(dirname "$($TARGET_CXX -print-file-name=$runtime)")"
 done
 export WINEPATH
-exec cargo "$@"
+run_cargo "$@"

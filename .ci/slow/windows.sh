@@ -1,17 +1,27 @@
 #!/usr/bin/env bash
-# The demo and the main test suites for x86-64 Windows, under wine.
+# The lints, the demo and the tests for x86-64 Windows, under wine.
 set -euo pipefail
 
 skipped=(
-    # It needs a pipe to the compiler, which wine cannot give it.
+    # These test the macros' messages, which are the same on every system. They need a pipe to
+    # rustc, and wine cannot give a pipe to a Linux program.
     compile_errors::
-    # The process aborts under wine when loom's models begin. They do not depend on the system.
-    lifetime:: mediator::
-    # These fail or hang under wine. docs/windows.md lists them.
-    cycles::a_stream_of the_folders_are_deleted_as_by_cargo_clean
-    thread_locals_pass_whoever_destroys_them a_plugin_that_aborts_on_panic_is_flagged
-    a_plugin_with_default_features_works_but_cannot_be_a_host
+    # These are loom's models, which do not depend on the system either. Loom ends its coroutines by
+    # unwinding. Under wine that finds no handler, and the process aborts.
+    mediator:: lifetime::exactly_one_thread lifetime::a_swap_that_sees lifetime::versions_that_share
+    # Wine keeps a deleted folder listed, and lets it be opened, until its last handle is closed. So
+    # `remove_dir_all` finds the watched folder again and again. It does that without objsys too, for
+    # any open folder. See `set_fd_disposition` in wine's server/fd.c.
+    the_folders_are_deleted_as_by_cargo_clean
 )
-suites=(windows demo command c core state swaps tools values)
-.ci/platforms/windows.sh test --locked --workspace --exclude objsys-benches --no-fail-fast \
-    "${suites[@]/#/--test=}" -- "${skipped[@]/#/--skip=}"
+everything=(--locked --workspace --exclude objsys-benches)
+
+# No test here reads debug information, and everything builds and loads faster without it.
+export CARGO_PROFILE_DEV_DEBUG=false
+# Most of the tests' time goes in waiting for wine.
+export RUST_TEST_THREADS=${RUST_TEST_THREADS:-4}
+
+.ci/platforms/windows.sh test "${everything[@]}" --tests --no-fail-fast -- "${skipped[@]/#/--skip=}"
+# For this target, clippy mistakes a `const` thread-local for one that is not.
+.ci/platforms/windows.sh clippy "${everything[@]}" --all-targets -- \
+    -D warnings -A clippy::missing_const_for_thread_local

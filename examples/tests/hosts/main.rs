@@ -21,10 +21,16 @@ fn example(name: &str) -> Command {
         let mut cargo = Command::new(env!("CARGO"));
         cargo.args(["build", "--quiet", "--workspace", "--examples", "--target-dir"]);
         match plugin_builder::cross_target() {
-            Some(name) => cargo.arg(target.parent().unwrap()).args(["--target", name]),
+            // The benchmarks are left out of the tests for other systems.
+            Some(name) => cargo.arg(target.parent().unwrap()).args([
+                "--exclude=objsys-benches",
+                "--target",
+                name,
+            ]),
             None => cargo.arg(target),
         };
-        assert!(cargo.status().unwrap().success());
+        let built = plugin_builder::tool_output(&mut cargo).unwrap();
+        assert!(built.status.success(), "{}", String::from_utf8_lossy(&built.stderr));
     });
     plugin_builder::command(target.join("debug/examples").join(name))
 }

@@ -78,9 +78,19 @@ fn the_samples_pass_on_the_portable_path() {
 fn thread_locals_pass_whoever_destroys_them() {
     isolated(|| {
         for bound in [false, true] {
-            let open = OpenOptions::new().thread_bound_locals(bound);
-            let report = faulty("Sound").open(open).run(count);
-            assert!(report.passed(), "{report}");
+            let stress = faulty("Sound").open(OpenOptions::new().thread_bound_locals(bound));
+            if bound && cfg!(all(windows, target_env = "gnu")) {
+                // For this target, Rust gives every `thread_local!` a destructor. Carrying state
+                // uses one, so the thread that makes the swaps keeps each version mapped.
+                let report = stress.patience(Duration::from_secs(5)).run(count);
+                let Problem::Mapped { holders, .. } = only_problem(&report) else {
+                    panic!("{report}");
+                };
+                assert_eq!(holders, &[Holder::ThreadLocals(1)]);
+            } else {
+                let report = stress.run(count);
+                assert!(report.passed(), "{report}");
+            }
         }
     });
 }
