@@ -38,7 +38,8 @@ impl Caller {
     fn start(step: callers::Step) -> Self {
         let ((objects, work), (done, calls)) = (mpsc::channel(), mpsc::channel());
         thread::spawn(move || {
-            work.iter().try_for_each(|objects| done.send(callers::until_unloaded(step, &objects)))
+            let mut results = work.iter().map(|objects| callers::until_unloaded(step, &objects));
+            results.try_for_each(|result| done.send(result).ok())
         });
         Self { objects, calls }
     }
