@@ -8,7 +8,8 @@ skipped=(
     compile_errors::
     # These are loom's models, which do not depend on the system either. Loom ends its coroutines by
     # unwinding. Under wine that finds no handler, and the process aborts.
-    mediator:: lifetime::exactly_one_thread lifetime::a_swap_that_sees lifetime::versions_that_share
+    instance_lock:: mediator::
+    lifetime::exactly_one_thread lifetime::a_swap_that_sees lifetime::versions_that_share
     # Wine keeps a deleted folder listed, and lets it be opened, until its last handle is closed. So
     # `remove_dir_all` finds the watched folder again and again. It does that without objsys too, for
     # any open folder. See `set_fd_disposition` in wine's server/fd.c.
