@@ -45,15 +45,15 @@ fn out_of_range() -> Failure {
 
 /// The zero of the monotonic clock. Every image in the process computes the same value.
 ///
-/// `std` has no constant for it. It is the earliest possible `Instant`, or 2^63 seconds after that
-/// on systems where the seconds are signed.
+/// `std` has no constant for it. It is 2^63 seconds after the earliest possible `Instant`. On
+/// Windows, where the seconds are unsigned, that is the middle of their range instead, so that a
+/// [`Timestamp`] can still reach every `Instant`.
 static MONOTONIC_ZERO: LazyLock<Instant> = LazyLock::new(|| {
     let now = Instant::now();
     let seconds = (0..64).rev().map(|bit| Duration::from_secs(1 << bit));
     let steps = seconds.chain((0..30).rev().map(|bit| Duration::from_nanos(1 << bit)));
     let earliest = steps.fold(now, |time, step| time.checked_sub(step).unwrap_or(time));
-    let signed_zero = earliest.checked_add(Duration::from_secs(1 << 63));
-    signed_zero.filter(|zero| *zero <= now).unwrap_or(earliest)
+    earliest.checked_add(Duration::from_secs(1 << 63)).unwrap_or(earliest)
 });
 
 converted! {
