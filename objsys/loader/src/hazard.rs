@@ -6,7 +6,7 @@ use std::fmt;
 /// [`Snapshot::hazards`](crate::Snapshot::hazards) lists them.
 ///
 /// ```
-/// # let _folder = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
+/// # let _folder = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/example.rs.in"));
 /// let snapshot = objsys_loader::Snapshot::take("libgain.so", None)?;
 /// assert!(!snapshot.hazards().contains(&objsys_loader::Hazard::NoDelete));
 /// # Ok::<(), objsys_loader::Error>(())

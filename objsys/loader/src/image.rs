@@ -19,7 +19,7 @@ use crate::sys::{Tracking, locals};
 /// ```
 /// use objsys_loader::{Hold, HoldKind};
 ///
-/// # let _folder = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
+/// # let _folder = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/example.rs.in"));
 /// # let library = unsafe { objsys_loader::Library::open("libgain.so")? };
 /// let gain = library.symbol(c"gain").unwrap();
 /// let hold = Hold::at(gain.as_ptr(), HoldKind::Explicit);

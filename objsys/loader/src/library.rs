@@ -21,7 +21,7 @@ use crate::sys::{self, Prepared};
 /// A loaded library. Clones share it, and it retires when the last clone is dropped.
 ///
 /// ```
-/// # let _folder = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
+/// # let _folder = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/example.rs.in"));
 /// // SAFETY: the library is trusted, and `gain` has this type.
 /// let library = unsafe { objsys_loader::Library::open("libgain.so")? };
 /// let gain = unsafe { library.get::<extern "C" fn(f32) -> f32>("gain")? };
@@ -152,7 +152,7 @@ impl Library {
     /// A hook that owns a clone of this `Library` keeps the library from ever retiring.
     ///
     /// ```
-    /// # let _folder = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
+    /// # let _folder = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/example.rs.in"));
     /// # let library = unsafe { objsys_loader::Library::open("libgain.so")? };
     /// let (stopped, events) = std::sync::mpsc::channel();
     /// library.set_hooks(move || stopped.send(()).unwrap(), || println!("cleaning up"));
@@ -200,7 +200,7 @@ impl fmt::Debug for Library {
 /// A symbol of a [`Library`]. It dereferences to the `T`.
 ///
 /// ```
-/// # let _folder = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
+/// # let _folder = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/example.rs.in"));
 /// # let library = unsafe { objsys_loader::Library::open("libgain.so")? };
 /// // SAFETY: `gain` has this type.
 /// let gain = unsafe { library.get::<extern "C" fn(f32) -> f32>("gain")? };

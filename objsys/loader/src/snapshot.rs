@@ -16,7 +16,7 @@ use crate::sys::PrivateCopy;
 /// ```
 /// use objsys_loader::{LoadOptions, Snapshot};
 ///
-/// # let _folder = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
+/// # let _folder = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/example.rs.in"));
 /// let snapshot = Snapshot::take("libgain.so", None)?;
 /// for hazard in snapshot.hazards() {
 ///     println!("note: {hazard}");
@@ -42,7 +42,7 @@ impl Snapshot {
     /// ```
     /// use objsys_loader::Snapshot;
     ///
-    /// # let _folder = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
+    /// # let _folder = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/example.rs.in"));
     /// let digest = Snapshot::take("libgain.so", None)?.sha256();
     /// assert!(Snapshot::take("libgain.so", Some(&digest)).is_ok());
     /// assert!(Snapshot::take("libgain.so", Some(&[0; 32])).is_err());
@@ -70,7 +70,7 @@ impl Snapshot {
     /// one that is not for this machine.
     ///
     /// ```
-    /// # let _folder = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
+    /// # let _folder = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/example.rs.in"));
     /// let snapshot = objsys_loader::Snapshot::inspect("libgain.so")?;
     /// println!("{:?}", snapshot.hazards());
     /// # Ok::<(), objsys_loader::Error>(())

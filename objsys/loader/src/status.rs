@@ -14,7 +14,7 @@ use crate::sys::{Module, locals};
 /// ```
 /// use objsys_loader::{Holder, State};
 ///
-/// # let _folder = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
+/// # let _folder = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/example.rs.in"));
 /// # let library = unsafe { objsys_loader::Library::open("libgain.so")? };
 /// library.keep_mapped("a callback still points into it");
 /// let state = library.close().wait(std::time::Duration::from_secs(60));
@@ -43,7 +43,7 @@ pub enum Holder {
 /// Where a library is in its life.
 ///
 /// ```
-/// # let _folder = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
+/// # let _folder = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/example.rs.in"));
 /// # let library = unsafe { objsys_loader::Library::open("libgain.so")? };
 /// assert_eq!(library.status().state(), objsys_loader::State::InUse);
 /// # Ok::<(), objsys_loader::Error>(())
@@ -67,7 +67,7 @@ pub enum State {
 /// that is not allowed to generate code.
 ///
 /// ```
-/// # let _folder = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
+/// # let _folder = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/example.rs.in"));
 /// # let library = unsafe { objsys_loader::Library::open("libgain.so")? };
 /// let status = library.close();
 /// status.wait(std::time::Duration::from_secs(5));
@@ -95,7 +95,7 @@ pub struct LeftBehind {
 /// load of a library.
 ///
 /// ```
-/// # let _folder = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/doctest_setup.rs"));
+/// # let _folder = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/example.rs.in"));
 /// # let library = unsafe { objsys_loader::Library::open("libgain.so")? };
 /// let status = library.close();
 /// status.on_unmapped(|| println!("it is gone"));

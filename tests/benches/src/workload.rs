@@ -1,6 +1,7 @@
 //! The plugin that the suites call, and the ways to reach it without a handle.
 
 #[path = "../../fixtures/workload/src/ledgers.rs"]
+#[allow(dead_code, reason = "only the plugin has instances of its classes")]
 mod ledgers;
 #[path = "../../fixtures/workload/src/shared.rs"]
 mod shared;

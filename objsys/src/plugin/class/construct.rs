@@ -68,7 +68,7 @@ pub trait Construct: Sized {
 ///
 /// ```
 /// # let (registry, context) =
-/// #     include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/plugin/doctest_setup.rs"));
+/// #     include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/plugin/example.rs.in"));
 /// // In `Construct::construct`:
 /// let orders = context.counter("orders")?;
 /// println!("{} has had {orders:?}", context.name());
@@ -86,7 +86,7 @@ pub struct Context {
 ///
 /// ```
 /// # let (registry, context) =
-/// #     include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/plugin/doctest_setup.rs"));
+/// #     include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/plugin/example.rs.in"));
 /// # #[objsys::interface] trait Clock {}
 /// let error: objsys::LookupError = context.lookup::<dyn Clock>("clock").unwrap_err();
 /// assert!(error.to_string().contains("clock"));
@@ -105,7 +105,7 @@ impl Context {
     ///
     /// ```
     /// # let (registry, context) =
-    /// #     include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/plugin/doctest_setup.rs"));
+    /// #     include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/plugin/example.rs.in"));
     /// #[objsys::interface]
     /// trait Clock {
     ///     fn now(&self) -> u64;

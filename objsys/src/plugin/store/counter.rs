@@ -16,7 +16,7 @@ use super::raw::RawCounter;
 /// use std::sync::atomic::Ordering::Relaxed;
 ///
 /// # let (registry, context) =
-/// #     include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/plugin/doctest_setup.rs"));
+/// #     include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/plugin/example.rs.in"));
 /// let ids = context.counter("ids")?;
 /// assert_eq!(ids.fetch_add(1, Relaxed), 0);
 /// assert_eq!(context.counter("ids")?.load(Relaxed), 1);

@@ -33,7 +33,7 @@ pub struct Error(Box<(ErrorKind, String)>);
 ///
 /// ```
 /// # let (registry, context) =
-/// #     include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/plugin/doctest_setup.rs"));
+/// #     include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/plugin/example.rs.in"));
 /// context.store::<String, String>("stock")?.insert("pears", &"many".to_owned())?;
 /// let error = context.store::<String, u32>("stock")?.get("pears").unwrap_err();
 /// assert_eq!(error.kind(), objsys::store::ErrorKind::Decode);

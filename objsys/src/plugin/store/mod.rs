@@ -82,7 +82,7 @@ impl Context {
     ///
     /// ```
     /// # let (registry, context) =
-    /// #     include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/plugin/doctest_setup.rs"));
+    /// #     include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/plugin/example.rs.in"));
     /// let stock = context.store::<String, u32>("stock")?;
     /// assert!(stock.is_empty()?);
     /// # Ok::<(), Box<dyn std::error::Error>>(())
@@ -107,7 +107,7 @@ impl Context {
     ///
     /// ```
     /// # let (registry, context) =
-    /// #     include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/plugin/doctest_setup.rs"));
+    /// #     include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/plugin/example.rs.in"));
     /// # context.store::<String, u32>("distances")?.insert("home", &3)?;
     /// // Version 1 had kilometres, and version 2 has metres.
     /// let distances = context.versioned_store::<String, u64>("distances", 2, &[1], |saved| {
@@ -154,7 +154,7 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> Store<K, 
     ///
     /// ```
     /// # let (registry, context) =
-    /// #     include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/plugin/doctest_setup.rs"));
+    /// #     include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/plugin/example.rs.in"));
     /// let stock = context.store::<String, u32>("stock")?;
     /// stock.insert("pears", &3)?;
     /// assert_eq!((stock.get("pears")?, stock.get("plums")?), (Some(3), None));
@@ -192,7 +192,7 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> Store<K, 
     ///
     /// ```
     /// # let (registry, context) =
-    /// #     include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/plugin/doctest_setup.rs"));
+    /// #     include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/plugin/example.rs.in"));
     /// let stock = context.store::<String, u32>("stock")?;
     /// stock.insert("pears", &3)?;
     /// assert!(stock.contains_key("pears")?);
@@ -228,7 +228,7 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> Store<K, 
     ///
     /// ```
     /// # let (registry, context) =
-    /// #     include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/plugin/doctest_setup.rs"));
+    /// #     include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/plugin/example.rs.in"));
     /// let stock = context.store::<String, u32>("stock")?;
     /// stock.insert("pears", &3)?;
     /// assert!(stock.remove("pears")?);
@@ -256,7 +256,7 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> Store<K, 
     ///
     /// ```
     /// # let (registry, context) =
-    /// #     include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/plugin/doctest_setup.rs"));
+    /// #     include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/plugin/example.rs.in"));
     /// let stock = context.store::<String, u32>("stock")?;
     /// stock.insert("pears", &1)?;
     ///
@@ -336,7 +336,7 @@ impl<K: Serialize + DeserializeOwned, V: Serialize + DeserializeOwned> Store<K, 
     ///
     /// ```
     /// # let (registry, context) =
-    /// #     include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/plugin/doctest_setup.rs"));
+    /// #     include!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/plugin/example.rs.in"));
     /// let (sessions, now) = (context.store::<String, u64>("sessions")?, 100);
     /// sessions.insert("ada", &90)?;
     ///
