@@ -14,7 +14,7 @@ for platform in windows macos; do ".ci/platforms/$platform.sh" "${plugins[@]}"; 
 cargo build --locked -p objsys-cli
 target=${CARGO_TARGET_DIR:-target}
 objsys=$target/debug/objsys
-manifest() { "$objsys" inspect "$1" | sed -e '/^  file: /d' -e '/^unloading hazards/,$d'; }
+manifest() { "$objsys" inspect "$1" | sed -e '/^  file: /d' -e '/^$/d' -e '/^unloading hazards/,$d'; }
 
 expected=$(manifest "$target/debug/libtally_v1.so")
 for pattern in aarch64-apple-darwin/debug/lib@.dylib x86_64-pc-windows-gnu/debug/@.dll; do
