@@ -107,10 +107,20 @@ fn a_stream_of_blocking_calls_that_come_back_as_async_ones() {
 
 #[test]
 fn a_stream_of_calls_that_all_come_back_on_one_worker() {
+    through_one_worker(work);
+}
+
+/// While this worker is inside, the swap sees nothing move, as if the worker were stuck too.
+#[test]
+fn a_stream_of_calls_that_all_come_back_on_one_slow_worker() {
+    through_one_worker(|| thread::sleep(Duration::from_millis(5)));
+}
+
+fn through_one_worker(job: fn()) {
     let (jobs, inbox) = mpsc::channel::<(Client, mpsc::Sender<()>)>();
     let worker = thread::spawn(move || {
         for (a, done) in inbox {
-            a.run_blocking(&work).unwrap();
+            a.run_blocking(&job).unwrap();
             done.send(()).unwrap();
         }
     });

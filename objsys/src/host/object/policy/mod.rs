@@ -11,11 +11,13 @@
 //! some calls, such as one that began before the swap. While such a call is inside, no call is
 //! delayed. After that the swap *drains*: it delays the longest calls first, and delays quicker
 //! calls only near the end. If a call inside runs later than expected, the policy admits the quick
-//! calls again, then the longer ones, and finally gives the drain up.
+//! calls again, then the longer ones, and finally gives the drain up. If one of those calls seems to
+//! be what the late calls were waiting for, its thread is [not delayed again](helpers).
 //!
 //! Safety does not depend on any of this, but only on the [gate](super::gate). A wrong prediction
 //! only costs time.
 
+mod helpers;
 #[cfg(test)]
 mod tests;
 mod traffic;
@@ -26,6 +28,7 @@ use std::time::{Duration, Instant};
 
 use super::gate::{Arrival, DelayClock};
 use super::retired::Counts;
+use helpers::Helpers;
 use traffic::{Inside, Span, Traffic};
 
 /// How many late calls a drain waits for, per call that was inside when the drain began. More than
@@ -35,6 +38,7 @@ const LATE_CALLS: usize = 4;
 pub struct Policy {
     stage: Stage,
     traffic: Traffic,
+    helpers: Helpers,
     bounds: Bounds,
     /// When the gate last opened to every call, and when the old versions were last notified of the
     /// swap.
@@ -97,6 +101,7 @@ impl Policy {
         Self {
             stage: Stage::Open,
             traffic: Traffic::default(),
+            helpers: Helpers::default(),
             bounds: Bounds { deadline: now, max_delay: Duration::ZERO, allowance: Duration::ZERO },
             opened: now,
             notified: now,
@@ -120,6 +125,7 @@ impl Policy {
                 let last_end = self.ends(|span| span.last_began).max().unwrap_or(now);
                 let time_left = last_end.saturating_duration_since(now);
                 self.traffic.length(call) < time_left.max(self.overdue(progressed, now))
+                    || self.helpers.is_needed(call, &self.traffic)
             }
         }
     }
@@ -148,6 +154,10 @@ impl Policy {
             let gap = now - std::mem::replace(&mut self.last_unpolled, now);
             self.unpolled_gap = self.unpolled_gap.max(gap.min(call.unpolled));
         }
+        let is_draining = matches!(self.stage, Stage::Draining { .. });
+        if is_draining && !call.in_passing && self.first_end().is_some_and(|end| end < call.began) {
+            self.helpers.add(&call.call, &self.traffic);
+        }
         let mut was_last = false;
         if let Stage::Draining { progressed, late_calls_left } = &mut self.stage {
             was_last = self.traffic.inside().len() == 0;
@@ -175,6 +185,7 @@ impl Policy {
     /// `older` lists the versions that may still have calls inside from before the gate was set.
     pub fn begin_attempt(&mut self, older: Vec<Arc<Counts>>, bounds: Bounds, now: Instant) {
         self.traffic.set_older(older);
+        self.helpers = Helpers::default();
         (self.stage, self.bounds, self.notified) = (Stage::Notifying, bounds, now);
     }
 
@@ -257,9 +268,14 @@ impl Policy {
         self.traffic.spans().map(end)
     }
 
+    /// When the first of the calls inside is expected to end.
+    fn first_end(&self) -> Option<Instant> {
+        self.ends(|span| span.first_began).min()
+    }
+
     /// How late the calls inside are, beyond the allowance.
     fn overdue(&self, progressed: Instant, now: Instant) -> Duration {
-        let first_end = self.ends(|span| span.first_began).min().unwrap_or(now);
+        let first_end = self.first_end().unwrap_or(now);
         let late_by = now.saturating_duration_since(first_end.max(progressed));
         late_by.saturating_sub(self.bounds.allowance + 2 * self.unpolled_gap)
     }

@@ -1,5 +1,7 @@
 //! The policy against simulated callers, on a clock that the test moves.
 
+use std::collections::{HashSet, VecDeque};
+
 use super::*;
 use crate::host::object::retired::HOLDS;
 
@@ -152,4 +154,50 @@ fn time_in_which_a_future_is_not_polled_is_no_part_of_its_length() {
     policy.polled(number, Waker::noop().clone(), start + 900 * STEP);
     policy.leave(number, false, clock, start + 900 * STEP);
     assert_eq!(policy.length(&call), 10 * STEP);
+}
+
+/// Eight callers each queue a job for a worker and wait for it. Every job calls the same method.
+#[test]
+fn a_worker_that_the_calls_inside_wait_for_is_delayed_only_once() {
+    const WORKER: u64 = 8;
+    for job in [1, 5, 50, 200].map(|millis| millis * STEP) {
+        let (start, clock) = (Instant::now(), DelayClock::default());
+        let call = |thread| Arrival { thread: Some(thread), ..Arrival::default() };
+        let (mut policy, mut now) = (Policy::new(start), start);
+        let (mut outside, mut delayed) = (Vec::from_iter(0..WORKER), HashSet::<u64>::new());
+        let (mut queue, mut working) = (VecDeque::new(), None);
+        let swap_begins = start + 20 * job;
+        while now <= swap_begins || !queue.is_empty() {
+            assert!(now < swap_begins + 40 * job + 20 * STEP, "{job:?}");
+            if now == swap_begins {
+                let (deadline, max_delay) = (now + 1000 * job, Duration::MAX);
+                policy.begin_attempt(
+                    vec![],
+                    Bounds { deadline, max_delay, allowance: 16 * STEP },
+                    now,
+                );
+                policy.begin_watching();
+            }
+            if let Some((_, inner)) = working.take_if(|(end, _)| *end <= now) {
+                let (caller, outer) = queue.pop_front().unwrap();
+                policy.leave(inner, false, clock, now);
+                policy.leave(outer, false, clock, now);
+                outside.push(caller);
+            }
+            // The gate releases all the waiting calls at once, before any of them enters.
+            let worker = (working.is_none() && !queue.is_empty()).then_some(WORKER);
+            let (admitted, refused): (Vec<_>, Vec<_>) =
+                outside.drain(..).chain(worker).partition(|&it| policy.lets_in(&call(it), now));
+            for thread in admitted {
+                let number = policy.enter(call(thread), delayed.remove(&thread), clock, now);
+                match thread {
+                    WORKER => working = Some((now + job, number)),
+                    caller => queue.push_back((caller, number)),
+                }
+            }
+            delayed.extend(&refused);
+            outside.extend(refused.into_iter().filter(|&thread| thread != WORKER));
+            now += STEP;
+        }
+    }
 }
