@@ -44,7 +44,8 @@ impl Direct {
         // SAFETY: this is the name of that table.
         let table = link::host()
             .and_then(|_| TABLE.get_or_init(|| unsafe { link::extension(NAME) }).as_ref());
-        Self(table.and_then(|table| {
+        // A caller with no methods of its own finds methods by key, so it must get no table.
+        Self(table.filter(|_| !interface.methods.is_empty()).and_then(|table| {
             let expected = Expected::new(interface.methods.iter().map(|method| method.key));
             let mut path = MaybeUninit::uninit();
             // SAFETY: the handle is alive, and the host says whether it has filled the path.

@@ -6,7 +6,7 @@ use objsys::{Error, Handle, HostClass, Registry};
 use objsys_tests::plugin;
 
 use super::classes::Page;
-use super::interface::{Document, Ledger, Margin, Named, Sink, Source};
+use super::interface::{Document, Ledger, Margin, Named, Sink, Source, Workshop};
 use super::load;
 use crate::support::finish;
 
@@ -19,6 +19,14 @@ fn a_handle_has_the_methods_of_every_supertrait() {
     let pinned = Handle::pin(&page);
     pinned.write("!").unwrap();
     assert_eq!((pinned.length(), pinned.name()), (Ok(6), Ok("page".into())));
+}
+
+/// A named object has a direct path, whose table is in the order of the object's own interface.
+#[test]
+fn a_proxy_in_a_plugin_finds_a_supertraits_method_of_a_named_object() {
+    let (registry, workshop) = load::<dyn Workshop>();
+    let page = registry.register::<dyn Document>("page", Page::default()).unwrap();
+    assert_eq!(workshop.width_of(page), Ok(80));
 }
 
 #[test]
