@@ -1,5 +1,8 @@
 //! Storage that lasts for one call.
 
+#[cfg(test)]
+mod tests;
+
 use std::alloc::{Layout, handle_alloc_error};
 use std::cell::Cell;
 use std::mem::{ManuallyDrop, MaybeUninit};
@@ -43,7 +46,7 @@ struct Parked {
     write_back: Option<(WriteBack, SliceMut)>,
 }
 
-// SAFETY: a scope contains `Value`s, which are `Send`, and raw views of them.
+// SAFETY: whoever parks an item promises that it may move to another thread.
 unsafe impl Send for Scope {}
 
 impl Scope {
@@ -117,8 +120,8 @@ impl Scope {
     ///
     /// # Safety
     ///
-    /// `items` came from this scope's [`room`](Self::room), and have been initialized. Whatever
-    /// their destructors use outlives the scope, or was parked in it earlier.
+    /// `items` came from this scope's [`room`](Self::room), have been initialized, and may move to
+    /// another thread. Whatever their destructors use outlives the scope, or was parked in it earlier.
     #[inline]
     pub unsafe fn adopt<T>(&self, items: *mut [T], write_back: Option<(WriteBack, SliceMut)>) {
         unsafe fn drop<T>(items: *mut [()]) {
@@ -139,7 +142,8 @@ impl Scope {
     ///
     /// # Safety
     ///
-    /// Whatever its destructor uses outlives the scope, or was parked in it earlier.
+    /// `item` may move to another thread. Whatever its destructor uses outlives the scope, or was
+    /// parked in it earlier.
     #[inline]
     pub unsafe fn park<T>(&self, item: T) -> *mut T {
         let room = self.room::<T>(1);
@@ -186,13 +190,29 @@ impl Drop for Scope {
 ///
 /// The list and its items live at least as long as `_arena`, and are not used again.
 #[inline(never)]
-unsafe fn drop_all(mut next: Option<NonNull<Parked>>, _arena: Option<Box<Bump>>) {
-    while let Some(parked) = next {
-        // SAFETY: the function was parked with these items, and all newer ones are gone.
-        unsafe {
-            let Parked { older, items, drop, .. } = parked.read();
-            drop(items);
-            next = older;
+unsafe fn drop_all(newest: Option<NonNull<Parked>>, _arena: Option<Box<Bump>>) {
+    /// The items that are left. If a destructor panics, they are dropped as the panic unwinds.
+    struct Rest(Option<NonNull<Parked>>);
+
+    impl Rest {
+        fn drop_items(&mut self) {
+            while let Some(parked) = self.0 {
+                // SAFETY: the function was parked with these items, and all newer ones are gone.
+                // The items leave the list first, so they are dropped only once.
+                unsafe {
+                    let Parked { older, items, drop, .. } = parked.read();
+                    self.0 = older;
+                    drop(items);
+                }
+            }
         }
     }
+
+    impl Drop for Rest {
+        fn drop(&mut self) {
+            self.drop_items();
+        }
+    }
+
+    Rest(newest).drop_items();
 }
