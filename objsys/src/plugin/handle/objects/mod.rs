@@ -8,17 +8,31 @@ mod pointer;
 #[cfg(feature = "futures")]
 pub mod stream;
 
+use std::cell::Cell;
 use std::mem::forget;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 pub use pointer::{DynEntries, Lent, Pointer, absent, share_boxed, share_counted};
 
-use crate::plugin::boundary::instance::this_thread;
+/// A number for this thread. Unlike an address, it is not given to another thread later. Unlike a
+/// `ThreadId`, it needs no thread-local destructor, which could delay an unload.
+fn this_thread() -> u64 {
+    static NEXT: AtomicU64 = AtomicU64::new(1);
+    thread_local! {
+        static NUMBER: Cell<u64> = const { Cell::new(0) };
+    }
+    if NUMBER.get() == 0 {
+        // Relaxed, since the numbers need only differ.
+        NUMBER.set(NEXT.fetch_add(1, Relaxed));
+    }
+    NUMBER.get()
+}
 
 /// A value that can be reached only through `&mut`. If it is not `Send`, it can also be reached
 /// only on the thread that made it.
 pub struct Confined<T> {
     value: Option<T>,
-    thread: Option<usize>,
+    thread: Option<u64>,
 }
 
 // SAFETY: a value that is not `Send` is neither used nor dropped on any other thread.
@@ -37,11 +51,11 @@ impl<T> Confined<T> {
     /// For a value that is not `Send`. The receiver's box is not `Send` either, so a receiver in
     /// Rust keeps it on this thread.
     pub fn local(value: T) -> Self {
-        Self { value: Some(value), thread: Some(this_thread::id()) }
+        Self { value: Some(value), thread: Some(this_thread()) }
     }
 
     fn is_reachable(&self) -> bool {
-        self.thread.is_none_or(|thread| thread == this_thread::id())
+        self.thread.is_none_or(|thread| thread == this_thread())
     }
 
     pub fn get(&mut self) -> &mut T {
@@ -60,5 +74,18 @@ impl<T> Drop for Confined<T> {
         if !self.is_reachable() {
             forget(self.value.take());
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::thread;
+
+    use super::Confined;
+
+    #[test]
+    fn a_later_thread_is_not_taken_for_the_one_that_made_a_value() {
+        let value = thread::spawn(|| Confined::local(())).join().unwrap();
+        assert!(!thread::spawn(move || value.is_reachable()).join().unwrap());
     }
 }
