@@ -127,7 +127,7 @@ impl Instance {
                 count => 0..count,
             };
 
-            let handle = (descriptor.instantiate)(descriptor, format.sample_rate.into());
+            let handle = (descriptor.instantiate)(descriptor, format.sample_rate as c_ulong);
             ensure!(!handle.is_null(), "`{label}` could not be instantiated");
             let connect = |port, buffer: &[Cell<f32>]| {
                 (descriptor.connect_port)(handle, port as c_ulong, buffer.as_ptr() as *mut f32);

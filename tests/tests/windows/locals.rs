@@ -1,11 +1,12 @@
 //! Each way in which C runtimes and standard libraries keep thread-locals and start threads.
 
 use std::sync::mpsc;
-use std::thread;
 use std::time::Duration;
+use std::{ptr, thread};
 
 use objsys_loader::{Holder, LoadOptions, State, workers};
 use objsys_tests::{eventually, isolated};
+use windows_sys::Win32::System::Threading::ConvertThreadToFiber;
 
 use crate::pool::Pool;
 use crate::support::*;
@@ -246,6 +247,48 @@ fn a_library_that_fills_the_block_of_every_new_thread_unloads_when_those_have_en
         assert_ne!(status.wait(Duration::from_millis(200)), State::Unmapped);
         pool.join();
         await_unmapped(&status);
+    });
+}
+
+#[test]
+fn what_a_threads_block_owns_is_destroyed_once_though_that_thread_destroys_others_values() {
+    isolated(|| {
+        let library = library(&format!(
+            "{BLOCK}
+            static DWORD slot;
+            static Word starts, ends;
+            EXPORT void set(Word word) {{ if (ends) starts = word; else ends = word; }}
+            EXPORT void fill(void *value) {{ TlsSetValue(slot, value); }}
+            BOOL WINAPI DllMain(HINSTANCE self, DWORD event, void *reserved) {{
+                if (event == DLL_PROCESS_ATTACH) slot = TlsAlloc();
+                if (event == DLL_THREAD_ATTACH && starts) block()->calls = 1, count((void *)starts);
+                if (event == DLL_THREAD_DETACH && block()->calls) count((void *)ends);
+                return TRUE;
+            }}"
+        ));
+        let (pool, starts, ends) = (Pool::new(8), Word::new(), Word::new());
+        pool.each(call(&library, "fill", Word::new()));
+        [ends, starts].into_iter().for_each(|word| call(&library, "set", word)());
+        await_unmapped(&library.close());
+        // Some of objsys's workers may have started too, and be alive still.
+        assert!((1..=starts.get()).contains(&ends.get()), "{} of {}", ends.get(), starts.get());
+        pool.join();
+    });
+}
+
+#[test]
+fn a_value_that_has_become_a_fibers_is_not_destroyed_with_the_thread() {
+    isolated(|| {
+        let (library, destroyed) = (library(FIBER_SLOT), Word::new());
+        let set_value = call(&library, "use", destroyed);
+        let become_a_fiber = move || {
+            set_value();
+            // SAFETY: it has no preconditions.
+            assert!(!unsafe { ConvertThreadToFiber(ptr::null()) }.is_null());
+        };
+        thread::spawn(become_a_fiber).join().unwrap();
+        await_unmapped(&library.close());
+        assert_eq!(destroyed.get(), 0);
     });
 }
 

@@ -30,6 +30,22 @@ fn a_library_that_windows_could_still_call_stays_mapped() {
 }
 
 #[test]
+fn a_library_that_refers_to_itself_stays_mapped_though_its_name_has_no_extension() {
+    isolated(|| {
+        let folder = Folder::new();
+        let source = "EXPORT void run(void *_) {
+            HMODULE it;
+            GetModuleHandleExA(GET_MODULE_HANDLE_EX_FLAG_FROM_ADDRESS, (void *)run, &it);
+        }";
+        std::fs::rename(folder.build("subject.dll", source, &[]), folder.path("subject")).unwrap();
+        let options = LoadOptions::new().copy_into(folder.path("copies"));
+        let library = load_with(&folder.path("subject"), &options).unwrap();
+        call(&library, "run", Word::new())();
+        assert!(reason_to_stay(library).contains("another handle"));
+    });
+}
+
+#[test]
 fn a_library_with_an_unknown_dependency_stays_mapped_unless_it_vouches_for_it() {
     isolated(|| {
         let folder = Folder::new();

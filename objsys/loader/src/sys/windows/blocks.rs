@@ -11,7 +11,7 @@
 //! new pointer, the thread has nothing to destroy. Otherwise the library stays mapped until that
 //! thread ends.
 
-use std::os::windows::io::{AsRawHandle, FromRawHandle, OwnedHandle};
+use std::os::windows::io::{AsRawHandle, FromRawHandle, OwnedHandle, RawHandle};
 use std::{process, ptr};
 
 use windows_sys::Wdk::System::Threading::{NtQueryInformationThread, ThreadBasicInformation};
@@ -22,7 +22,7 @@ use windows_sys::Win32::System::Diagnostics::ToolHelp::{
     CreateToolhelp32Snapshot, TH32CS_SNAPTHREAD, THREADENTRY32, Thread32First, Thread32Next,
 };
 use windows_sys::Win32::System::Threading::{
-    OpenThread, THREAD_QUERY_INFORMATION, THREAD_SYNCHRONIZE, WaitForSingleObject,
+    GetCurrentThread, OpenThread, THREAD_QUERY_INFORMATION, THREAD_SYNCHRONIZE, WaitForSingleObject,
 };
 
 use super::process::{read_memory, read_word, this_thread};
@@ -60,14 +60,9 @@ impl Blocks {
 
     /// The other threads that may have something to destroy. `None` if that cannot be found out.
     pub(super) fn users(&self) -> Option<Vec<Thread>> {
-        let (mut index, mut template) = ([0; 4], vec![0; self.size]);
-        let is_read = read_memory(self.index, &mut index)
-            && read_memory(self.template.start, &mut template[..self.template.len()]);
-        let index = is_read.then(|| u32::from_ne_bytes(index) as usize)?;
+        let template = self.template()?;
         let is_clean = |thread: &Thread| {
-            let table = read_word(thread.environment()? + TABLE_OFFSET)?;
-            // A thread that has yet to start, or has all but ended, has no table.
-            let block = if table == 0 { 0 } else { read_word(table + index * WORD)? };
+            let block = self.address(thread.handle.as_raw_handle())?;
             let mut bytes = vec![0; self.size];
             Some(
                 block == 0 || read_memory(block, &mut bytes) && !has_new_pointer(&bytes, &template),
@@ -76,6 +71,61 @@ impl Blocks {
         let mut threads = other_threads()?;
         threads.retain(|thread| is_clean(thread) != Some(true) && !thread.has_ended());
         Some(threads)
+    }
+
+    /// Sets the contents of this thread's block aside, until the result is dropped.
+    ///
+    /// # Safety
+    /// The library must stay mapped until then, and must not be using the block now.
+    pub(super) unsafe fn set_aside(&self) -> Option<SetAside> {
+        // SAFETY: it has no preconditions.
+        let address = self.address(unsafe { GetCurrentThread() }).filter(|&it| it != 0)?;
+        let (template, mut contents) = (self.template()?, vec![0; self.size]);
+        let block = ptr::with_exposed_provenance_mut(address);
+        read_memory(address, &mut contents).then(|| SetAside { block, template, contents })
+    }
+
+    /// What a new thread's block contains.
+    fn template(&self) -> Option<Vec<u8>> {
+        let mut bytes = vec![0; self.size];
+        read_memory(self.template.start, &mut bytes[..self.template.len()]).then_some(bytes)
+    }
+
+    /// The address of a thread's block, or zero if it has none.
+    fn address(&self, thread: RawHandle) -> Option<usize> {
+        let mut index = [0; 4];
+        read_memory(self.index, &mut index).then_some(())?;
+        // A thread that has yet to start, or has all but ended, has no table.
+        match read_word(environment(thread)? + TABLE_OFFSET)? {
+            0 => Some(0),
+            table => read_word(table + u32::from_ne_bytes(index) as usize * WORD),
+        }
+    }
+}
+
+/// The contents of this thread's block, which are put back when this is dropped.
+pub(super) struct SetAside {
+    block: *mut u8,
+    template: Vec<u8>,
+    contents: Vec<u8>,
+}
+
+impl SetAside {
+    /// Makes the block as it is in a thread that has never run the library's code.
+    pub(super) fn reset_block(&self) {
+        self.write(&self.template);
+    }
+
+    fn write(&self, bytes: &[u8]) {
+        // SAFETY: the block has this size and belongs to this thread, which `self` cannot leave. The
+        // caller of `set_aside` keeps it alive.
+        unsafe { self.block.copy_from_nonoverlapping(bytes.as_ptr(), bytes.len()) };
+    }
+}
+
+impl Drop for SetAside {
+    fn drop(&mut self) {
+        self.write(&self.contents);
     }
 }
 
@@ -97,24 +147,18 @@ impl Thread {
         // SAFETY: the handle is open.
         unsafe { WaitForSingleObject(self.handle.as_raw_handle(), 0) == WAIT_OBJECT_0 }
     }
+}
 
-    /// The address of its environment block.
-    fn environment(&self) -> Option<usize> {
-        // `THREAD_BASIC_INFORMATION`, in which the address is the second word.
-        let mut words = [0_usize; 6];
-        let (handle, size) = (self.handle.as_raw_handle(), size_of_val(&words) as u32);
-        // SAFETY: the handle is open, and `words` has this size.
-        let status = unsafe {
-            NtQueryInformationThread(
-                handle,
-                ThreadBasicInformation,
-                words.as_mut_ptr().cast(),
-                size,
-                ptr::null_mut(),
-            )
-        };
-        (status == 0).then_some(words[1])
-    }
+/// The address of a thread's environment block.
+fn environment(thread: RawHandle) -> Option<usize> {
+    // `THREAD_BASIC_INFORMATION`, in which the address is the second word.
+    let mut words = [0_usize; 6];
+    let (size, place) = (size_of_val(&words) as u32, words.as_mut_ptr().cast());
+    // SAFETY: the kernel checks the handle, and `words` has this size.
+    let status = unsafe {
+        NtQueryInformationThread(thread, ThreadBasicInformation, place, size, ptr::null_mut())
+    };
+    (status == 0).then_some(words[1])
 }
 
 /// All threads of the process but this one.

@@ -13,6 +13,16 @@ use windows_sys::Win32::System::LibraryLoader::{
 
 use super::process::wide;
 
+/// A name or a path as the loader takes it. Windows would add `.dll` to a path with no extension,
+/// unless it ends with a dot.
+fn dll_name(name: &OsStr) -> Vec<u16> {
+    let mut name = name.to_owned();
+    if Path::new(&name).is_absolute() && Path::new(&name).extension().is_none() {
+        name.push(".");
+    }
+    wide(name)
+}
+
 /// One reference to a loaded DLL. Only [`close`](Self::close) gives it back.
 pub(super) struct Handle(HMODULE);
 
@@ -27,13 +37,8 @@ impl Handle {
     /// # Safety
     /// This runs the code of the DLL and its dependencies, which must be sound.
     pub(super) unsafe fn open(name: impl AsRef<OsStr>) -> io::Result<Self> {
-        let mut name = name.as_ref().to_owned();
-        // Without a dot at the end, Windows would add `.dll`.
-        if Path::new(&name).is_absolute() && Path::new(&name).extension().is_none() {
-            name.push(".");
-        }
         // SAFETY: the caller's promise.
-        unsafe { Self::load(&name, 0) }
+        unsafe { Self::load(name.as_ref(), 0) }
     }
 
     /// Loads the DLL at an absolute path, and looks for its dependencies beside it first.
@@ -46,7 +51,7 @@ impl Handle {
     }
 
     unsafe fn load(name: &OsStr, flags: u32) -> io::Result<Self> {
-        let (name, mut mode) = (wide(name), 0);
+        let (name, mut mode) = (dll_name(name), 0);
         // SAFETY: the caller's promise, and `name` ends with a zero. The error mode keeps Windows
         // from showing a dialog box.
         unsafe {
@@ -63,7 +68,7 @@ impl Handle {
     pub(super) fn existing(name: impl AsRef<OsStr>) -> Option<Self> {
         let mut module = ptr::null_mut();
         // SAFETY: the name ends with a zero, and `module` is valid for writes.
-        (unsafe { GetModuleHandleExW(0, wide(name).as_ptr(), &mut module) } != 0)
+        (unsafe { GetModuleHandleExW(0, dll_name(name.as_ref()).as_ptr(), &mut module) } != 0)
             .then_some(Self(module))
     }
 

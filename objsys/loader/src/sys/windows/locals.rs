@@ -21,6 +21,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, MutexGuard};
 use std::{mem, ptr, thread};
 
+use windows_sys::Win32::System::Threading::IsThreadAFiber;
+
 use super::directory;
 use super::events::Listeners;
 use super::process::{self, this_thread};
@@ -183,6 +185,13 @@ unsafe fn take_each_place(image: &Image, listeners: &Listeners) {
             unsafe { slot.set(values.get(&slot).copied().unwrap_or(0)) };
         }
     };
+    // The library expects to hear of a thread's end only once. It might otherwise free whatever this
+    // thread's own block points to each time.
+    // SAFETY: the caller's promise, and none of the library's code is running on this thread.
+    let own_block = match image.tracking.blocks.get().map(|it| unsafe { it.set_aside() }) {
+        Some(None) => return,
+        found => found.flatten(),
+    };
     let Some(own_record) = lock(image).map(|mut locals| locals.threads.remove(&thread)) else {
         return;
     };
@@ -196,6 +205,7 @@ unsafe fn take_each_place(image: &Image, listeners: &Listeners) {
         locals.threads.insert(thread, values.clone());
         drop(locals);
         fill(&values);
+        own_block.as_ref().inspect(|it| it.reset_block());
         // SAFETY: the caller's promise. The values' own thread has left the library, and is now
         // marked as stale, so it will not show them to the library again.
         unsafe {
@@ -213,6 +223,11 @@ unsafe fn take_each_place(image: &Image, listeners: &Listeners) {
 /// # Safety
 /// This thread must be ending with the loader lock taken, or be about to close the library.
 pub(super) unsafe fn destroy_fiber_values(image: &Image) {
+    // If the thread has become a fiber, its values have gone to a fiber that may be running elsewhere.
+    // SAFETY: it has no preconditions.
+    if unsafe { IsThreadAFiber() } != 0 {
+        return;
+    }
     let take = |slot| {
         let mut locals = lock(image)?;
         let destructor = (*locals.slots.get(&slot)?)?;

@@ -29,6 +29,8 @@ pub(crate) struct Tracking {
     pub(super) extent: OnceLock<Range<usize>>,
     pub(super) listeners: OnceLock<Listeners>,
     pub(super) locals: Mutex<Locals>,
+    /// It is set only if the library's blocks have variables.
+    pub(super) blocks: OnceLock<Blocks>,
     /// Whether the library started, once Windows has finished trying to load it.
     pub(super) has_started: OnceLock<bool>,
     /// The first hazard of each kind among the functions that it has looked up by name.
@@ -130,10 +132,11 @@ impl Prepared {
                 format!("it uses {name}, whose threads and callbacks cannot be tracked")
             })
         };
-        let blocks = locals.filter(Blocks::are_needed).map(|it| Blocks::of(&it, base));
+        if let Some(locals) = locals.filter(Blocks::are_needed) {
+            image.tracking.blocks.get_or_init(|| Blocks::of(&locals, base));
+        }
         let path = source.path.clone();
-        let module =
-            Module { handle, path, reason_to_stay, blocks, awaited_threads: AtomicUsize::new(0) };
+        let module = Module { handle, path, reason_to_stay, awaited_threads: AtomicUsize::new(0) };
         Ok((module, Resources { _source: source }))
     }
 }
@@ -152,7 +155,6 @@ pub(crate) struct Module {
     /// The copy that it was mapped from.
     path: PathBuf,
     reason_to_stay: Option<String>,
-    blocks: Option<Blocks>,
     /// How many threads had something in their blocks, when last counted. For reports only.
     awaited_threads: AtomicUsize,
 }
@@ -170,7 +172,7 @@ impl Module {
         _: &[Hazard],
     ) -> Result<bool, String> {
         self.reason_to_stay.clone().map_or(Ok(()), Err)?;
-        let Some(blocks) = &self.blocks else { return Ok(true) };
+        let Some(blocks) = image.tracking.blocks.get() else { return Ok(true) };
         let unknown =
             || "it has thread-locals, and the threads that use them cannot be followed".to_owned();
         let users = blocks.users().ok_or_else(unknown)?;
