@@ -7,10 +7,10 @@ use std::{fs, thread};
 
 use counter::Counter;
 use objsys::watch::{WatchEvent, WatchOptions, Watcher};
-use objsys::{
-    CallError, Error, HostClass, Lifecycle, Notice, Registry, SwapOptions, Transfer, TransferError,
-};
+use objsys::{CallError, Error, HostClass, Lifecycle, Notice, Registry, Transfer, TransferError};
 use objsys_tests::{PATIENCE, eventually, plugin};
+
+use crate::support::patient;
 
 /// The second release renamed `Counter`, and changed its methods.
 mod v2 {
@@ -98,10 +98,6 @@ fn adapted() -> Registry {
 
 fn label(gauge: &objsys::Handle<dyn Gauge>) -> String {
     futures_util::FutureExt::now_or_never(gauge.label()).unwrap().unwrap()
-}
-
-fn patient() -> SwapOptions {
-    SwapOptions::new().deadline(PATIENCE).max_pause(PATIENCE)
 }
 
 #[test]

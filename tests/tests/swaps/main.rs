@@ -25,3 +25,4 @@ mod status;
 mod stores;
 mod support;
 mod unpolled;
+mod weakened;

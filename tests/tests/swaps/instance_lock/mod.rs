@@ -162,6 +162,6 @@ fn a_notice_is_delivered_once_and_never_during_a_write() {
 #[test]
 #[should_panic = "a call did not run alone"]
 fn without_its_orderings_the_lock_loses_a_write() {
-    sync::WEAKENED.set(true);
+    crate::weakened::WEAKENED.set(true);
     check(&[Thread(Exclusive), Thread(Exclusive)]);
 }

@@ -193,7 +193,7 @@ impl Object {
 fn explore(scenario: Scenario) -> BTreeSet<(Ending, bool)> {
     let seen = Arc::new(Mutex::new(BTreeSet::new()));
     let endings = seen.clone();
-    sync::WEAKENED.set(scenario.flaw == Some(Flaw::RelaxedWord));
+    crate::weakened::WEAKENED.set(scenario.flaw == Some(Flaw::RelaxedWord));
     let mut model = loom::model::Builder::new();
     // It takes a third to bring a call in late. `LOOM_MAX_PREEMPTIONS` takes the search further.
     let preemptions = if scenario.invites || scenario.admits { 3 } else { 2 };
