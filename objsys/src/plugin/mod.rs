@@ -39,6 +39,12 @@ pub(crate) mod exports {
     pub use super::handle::error::CallError;
     pub use super::store::Store;
 
+    /// Traits that generic code needs as bounds, to call [`Handle::upcast`] and [`Handle::proxy`].
+    pub mod bounds {
+        pub use crate::plugin::boundary::interface::ExtendedBy;
+        pub use crate::plugin::handle::proxy::HasProxy;
+    }
+
     /// What goes with a [`Store`]: its errors, and counters.
     pub mod store {
         pub use crate::plugin::store::{Counter, Error, ErrorKind};

@@ -81,11 +81,14 @@ fn a_siblings_thread_keeps_the_code_mapped_until_it_ends() {
                 let (registry, oracle) = consult(adopt(&path));
                 oracle.answer(flag.address()).unwrap();
                 let retirement = registry.unload(NAME).unwrap();
-                let expected = [Holder::LinkedThreads("librunner.so".into(), 1)];
+                let is_expected = |holders: &[Holder]| {
+                    matches!(holders, [Holder::LinkedThreads { library, threads: 1, .. }]
+                        if library == "librunner.so")
+                };
                 eventually("it waits for the thread", || {
                     let waited = retirement.wait(Duration::ZERO);
                     assert!(waited.is_err(), "it was unmapped");
-                    matches!(waited, Err(Error::StillHeld { holders, .. }) if holders == expected)
+                    matches!(waited, Err(Error::StillHeld { holders, .. }) if is_expected(&holders))
                 });
                 flag.set();
                 retirement.wait(PATIENCE).unwrap();

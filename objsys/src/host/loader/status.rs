@@ -39,9 +39,14 @@ pub enum Holder {
     ThreadLocals(usize),
     /// The library stays mapped until the process ends, for this reason.
     Loader(String),
-    /// The plugin links a library with this file name, and that library has this many threads
-    /// running. Those threads could run the plugin's code.
-    LinkedThreads(String, usize),
+    /// A library that the plugin links has threads, which could run the plugin's code.
+    #[non_exhaustive]
+    LinkedThreads {
+        /// That library's file name.
+        library: String,
+        /// How many of its threads are running.
+        threads: usize,
+    },
 }
 
 impl Holder {
@@ -52,7 +57,7 @@ impl Holder {
             Loader::Holds(count) => Self::Holds(count),
             Loader::Threads(count) => Self::Threads(count),
             Loader::ThreadLocals(count) => Self::ThreadLocals(count),
-            Loader::LinkedThreads(name, count) => Self::LinkedThreads(name, count),
+            Loader::LinkedThreads(library, threads) => Self::LinkedThreads { library, threads },
             Loader::Permanent(reason) => Self::Loader(reason),
             other => Self::Loader(format!("{other:?}")),
         }
@@ -75,8 +80,11 @@ impl fmt::Display for Holder {
             Self::Holds(n) => write!(f, "{n} hold{} that the plugin took", s(n)),
             Self::Threads(n) => write!(f, "the plugin's own threads ({n} running)"),
             Self::ThreadLocals(n) => write!(f, "the thread-locals of {n} thread{}", s(n)),
-            Self::LinkedThreads(name, n) => {
-                write!(f, "the threads of {name} ({n} running), which could run the plugin's code")
+            Self::LinkedThreads { library, threads } => {
+                write!(
+                    f,
+                    "the threads of {library} ({threads} running), which could run the plugin's code"
+                )
             }
             Self::Loader(reason) => write!(f, "the loader ({reason})"),
         }

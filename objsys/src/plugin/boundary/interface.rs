@@ -61,6 +61,23 @@ pub unsafe trait Interface: 'static {
 }
 
 /// Implemented for `dyn Trait` whenever the interface `I` is `Trait`, or extends it.
+/// [`#[interface]`](macro@crate::interface) writes the impls.
+///
+/// ```
+/// use objsys::{Handle, Interface, bounds::ExtendedBy};
+///
+/// #[objsys::interface]
+/// trait Named {
+///     fn name(&self) -> String;
+/// }
+///
+/// fn as_named<I: Interface + ?Sized>(handle: &Handle<I>) -> Handle<dyn Named>
+/// where
+///     dyn Named: ExtendedBy<I>,
+/// {
+///     Handle::upcast(handle)
+/// }
+/// ```
 #[diagnostic::on_unimplemented(message = "`{I}` does not extend `{Self}`")]
 pub trait ExtendedBy<I: ?Sized>: Interface {}
 

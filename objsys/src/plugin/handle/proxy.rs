@@ -32,6 +32,15 @@ pub trait Proxy: Send + Sync + 'static {
 }
 
 /// Implemented for `dyn Trait` if the interface's proxy implements the trait by calling an object.
+/// [`#[interface]`](macro@crate::interface) writes the impl.
+///
+/// ```
+/// use objsys::{Handle, bounds::HasProxy};
+///
+/// fn proxies<I: HasProxy + ?Sized>(handles: &[Handle<I>]) -> Vec<I::Proxy> {
+///     handles.iter().map(Handle::proxy).collect()
+/// }
+/// ```
 #[diagnostic::on_unimplemented(
     message = "the interface `{Self}` has no proxy",
     note = "if it has an `async fn`, mark it `#[objsys::interface(proxy)]`",
@@ -91,7 +100,7 @@ impl Forwarder {
         assert!(is_home, "an object that was lent for a call has been moved out of it");
         let caller = if self.interface.id == I::INFO.id { &self.own } else { &self.by_key };
         // SAFETY: `#[interface]` makes `Methods` a transparent wrapper of a `Caller`. This one was
-        // made for `I`, or else it has no direct path, and so checks each method's key.
+        // made for `I`, or else for no methods. Then it has no direct path, and finds them by key.
         unsafe { &*ptr::from_ref(caller).cast() }
     }
 
