@@ -12,8 +12,9 @@ use std::path::Path;
 use std::process::Command;
 use std::sync::Once;
 
-/// Cargo builds the examples for `cargo test`, but not if that is given a filter. So they are built
-/// here, with the settings of `cargo test --workspace`, after which there is nothing left to do.
+/// A command that runs an example. `cargo test` builds the examples, but not if it is given a
+/// filter, so this builds them too. It uses the settings of `cargo test --workspace`, so that after
+/// that command it has nothing to rebuild.
 fn example(name: &str) -> Command {
     static BUILT: Once = Once::new();
     let target = Path::new(env!("CARGO_TARGET_TMPDIR")).parent().unwrap();

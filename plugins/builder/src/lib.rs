@@ -1,4 +1,5 @@
-//! Builds this workspace's plugins on demand, so that no example or test needs a step before it.
+//! Builds this workspace's plugins on demand, so that no example or test needs a separate build
+//! step.
 //!
 //! A build that fails panics with the compiler's output.
 //!
@@ -77,7 +78,7 @@ pub struct Cargo {
 }
 
 impl Cargo {
-    /// Starts from what [`rust`] does.
+    /// A build with the same settings that [`rust`] uses.
     pub fn new(package: &str) -> Self {
         let (package, release) = (package.to_owned(), !cfg!(debug_assertions));
         let (arguments, rustc_arguments) = Default::default();
@@ -106,11 +107,12 @@ impl Cargo {
         self
     }
 
-    /// Returns the library's path.
+    /// Builds the package, and returns the library's path.
     pub fn build(&self) -> PathBuf {
         let name = self.package.replace('-', "_");
         once(&name, self, |target| {
-            // Cargo would take the two versions of a package for one if they shared a folder.
+            // The released sources get their own target folder. In a shared folder, cargo could
+            // mistake one version of a package for the other.
             let (sources, target) = if self.released {
                 let sources = unpack_release(target);
                 (sources.clone(), sources.join("target"))
