@@ -156,7 +156,7 @@ impl Policy {
         }
         let is_draining = matches!(self.stage, Stage::Draining { .. });
         if is_draining && !call.in_passing && self.first_end().is_some_and(|end| end < call.began) {
-            self.helpers.add(&call.call, &self.traffic);
+            self.helpers.add(&call.call, &self.traffic, now);
         }
         let mut was_last = false;
         if let Stage::Draining { progressed, late_calls_left } = &mut self.stage {

@@ -201,3 +201,31 @@ fn a_worker_that_the_calls_inside_wait_for_is_delayed_only_once() {
         }
     }
 }
+
+#[test]
+fn a_thread_that_is_taken_for_a_helper_is_delayed_again_once_the_late_calls_have_left() {
+    let (start, clock) = (Instant::now(), DelayClock::default());
+    let at = |millis| start + millis * STEP;
+    let call = |method, thread| Arrival { method, thread: Some(thread), ..Arrival::default() };
+    let (slow, quick, mut policy) = (call(1, 1), call(2, 2), Policy::new(start));
+    let run = |policy: &mut Policy, call, was_delayed, from, to| {
+        let number = policy.enter(call, was_delayed, clock, at(from));
+        policy.leave(number, false, clock, at(to));
+    };
+    run(&mut policy, slow, false, 0, 50);
+    run(&mut policy, quick, false, 50, 51);
+    let stalled = policy.enter(quick, false, clock, at(51));
+    let bounds = Bounds { deadline: at(10_000), max_delay: Duration::MAX, allowance: 16 * STEP };
+    policy.begin_attempt(vec![], bounds, at(51));
+    policy.begin_watching();
+    assert!(!policy.lets_in(&slow, at(51)));
+
+    run(&mut policy, slow, true, 60, 62);
+    assert!(policy.lets_in(&slow, at(62)));
+    let helping = policy.enter(slow, false, clock, at(62));
+    policy.leave(stalled, false, clock, at(70));
+    assert!(policy.lets_in(&quick, at(71)));
+    policy.enter(quick, false, clock, at(71));
+    policy.leave(helping, false, clock, at(72));
+    assert!(!policy.lets_in(&slow, at(72)));
+}
