@@ -152,6 +152,23 @@ fn a_refusal_names_the_dependency_that_is_missing_cut_short_or_different() {
 }
 
 #[test]
+fn a_different_build_of_a_dependencys_dependency_is_refused() {
+    isolated(|| {
+        let [old, new] = [1, 2].map(|version| {
+            let folder = Folder::new();
+            folder.build("inner.dll", &format!("EXPORT int inner() {{ return {version}; }}"), &[]);
+            folder.build("outer.dll", "EXPORT int outer() { return inner(); }", &["inner.dll"]);
+            folder.build("subject.dll", "EXPORT int run() { return outer(); }", &["outer.dll"]);
+            folder
+        });
+        fs::copy(old.path("outer.dll"), new.path("outer.dll")).unwrap();
+        let _twice = [(); 2].map(|()| load(&old.path("subject.dll")));
+        let message = refusal(&new.path("subject.dll")).to_string();
+        assert!(message.contains("outer.dll: inner.dll: another build"), "{message}");
+    });
+}
+
+#[test]
 fn a_library_that_fails_to_start_leaves_nothing_behind() {
     isolated(|| {
         let source =

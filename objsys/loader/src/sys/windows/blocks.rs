@@ -80,7 +80,9 @@ impl Blocks {
     pub(super) unsafe fn set_aside(&self) -> Option<SetAside> {
         // SAFETY: it has no preconditions.
         let address = self.address(unsafe { GetCurrentThread() }).filter(|&it| it != 0)?;
-        let (template, mut contents) = (self.template()?, vec![0; self.size]);
+        let (mut template, mut contents) = (self.template()?, vec![0; self.template.len()]);
+        // A file may ask for zeros after its template, but not every loader makes room for them.
+        template.truncate(contents.len());
         let block = ptr::with_exposed_provenance_mut(address);
         read_memory(address, &mut contents).then(|| SetAside { block, template, contents })
     }
@@ -117,7 +119,7 @@ impl SetAside {
     }
 
     fn write(&self, bytes: &[u8]) {
-        // SAFETY: the block has this size and belongs to this thread, which `self` cannot leave. The
+        // SAFETY: the block is at least this large, and belongs to this thread, which `self` cannot leave. The
         // caller of `set_aside` keeps it alive.
         unsafe { self.block.copy_from_nonoverlapping(bytes.as_ptr(), bytes.len()) };
     }

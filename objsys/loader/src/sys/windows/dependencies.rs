@@ -1,6 +1,6 @@
 //! The DLLs that a library imports from. They load from their own files, once, and stay for good.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::CString;
 use std::fs;
 use std::path::Path;
@@ -67,10 +67,11 @@ pub(super) fn shares_std(pe: &Pe) -> bool {
 /// # Safety
 /// This runs the code of the dependencies, which must be sound.
 pub(super) unsafe fn load(pe: &Pe, origin: &Path) -> Result<(), ErrorKind> {
+    let mut seen = BTreeSet::new();
     for dependency in pe.dependencies.iter().filter(|it| !it.is_delayed) {
-        let (name, beside) = (dependency.name, origin.join(dependency.name));
+        let (name, is_beside) = (dependency.name, origin.join(dependency.name).is_file());
         // SAFETY: the caller's promise.
-        let handle = unsafe { if beside.is_file() { bring(name, &beside) } else { find(name) } };
+        let handle = unsafe { if is_beside { bring(name, origin, &mut seen) } else { find(name) } };
         let handle = handle.map_err(|cause| ErrorKind::Link(format!("{name}: {cause}")))?;
         // Windows's own error would not name the symbol.
         let is_missing =
@@ -96,29 +97,43 @@ unsafe fn find(name: &str) -> Result<Handle, String> {
         .map_err(|it| it.to_string())
 }
 
-/// Loads a dependency that comes with the library, unless one of that name is loaded.
+/// Loads a dependency that comes with the library, unless one of that name is loaded. Those of its
+/// own dependencies that are in `origin` too come first, except for the ones already `seen`.
 ///
 /// # Safety
 /// This runs the dependency's code, which must be sound.
-unsafe fn bring(name: &str, path: &Path) -> Result<Handle, String> {
-    let bytes = fs::read(path).map_err(|it| it.to_string())?;
+unsafe fn bring(name: &str, origin: &Path, seen: &mut BTreeSet<String>) -> Result<Handle, String> {
+    let path = origin.join(name);
+    let bytes = fs::read(&path).map_err(|it| it.to_string())?;
+    let pe = Pe::parse(&bytes).map_err(|it| it.to_string())?;
     let (key, digest) = (name.to_ascii_lowercase(), hmac_sha256::Hash::hash(&bytes));
-    let other_build = || "another build of it is already loaded, and cannot be replaced".to_owned();
-    if let Some(handle) = Handle::existing(name) {
-        let loaded = lock(&BROUGHT).and_then(|brought| brought.get(&key).copied());
-        return if loaded.is_none_or(|it| it == digest) { Ok(handle) } else { Err(other_build()) };
+    let existing = Handle::existing(name);
+    if existing.is_none() {
+        pe.check_structure().map_err(|it| it.to_string())?;
     }
-    Pe::parse(&bytes).and_then(|pe| pe.check_structure()).map_err(|it| it.to_string())?;
     // The digest is recorded before the load. If two threads race with different builds, only the
-    // first goes on.
-    if lock(&BROUGHT)
-        .is_some_and(|mut brought| *brought.entry(key.clone()).or_insert(digest) != digest)
-    {
-        return Err(other_build());
+    // first goes on. A DLL that objsys did not load has no record.
+    let recorded = lock(&BROUGHT).and_then(|mut brought| match existing {
+        Some(_) => brought.get(&key).copied(),
+        None => Some(*brought.entry(key.clone()).or_insert(digest)),
+    });
+    if recorded.is_some_and(|it| it != digest) {
+        return Err("another build of it is already loaded, and cannot be replaced".into());
+    }
+
+    seen.insert(key.clone());
+    let mut needed = pe.dependencies.iter().filter(|it| !it.is_delayed).map(|it| it.name);
+    let brought = needed.try_for_each(|name| {
+        if origin.join(name).is_file() && !seen.contains(&name.to_ascii_lowercase()) {
+            // SAFETY: the caller's promise.
+            unsafe { bring(name, origin, seen) }.map_err(|cause| format!("{name}: {cause}"))?;
+        }
+        Ok(())
+    });
+    if let Some(handle) = existing {
+        return brought.map(|()| handle);
     }
     // SAFETY: the caller's promise.
-    unsafe { Handle::open_among_neighbours(path) }.map_err(|error| {
-        let _ = lock(&BROUGHT).map(|mut brought| brought.remove(&key));
-        error.to_string()
-    })
+    let open = |()| unsafe { Handle::open_among_neighbours(&path) }.map_err(|it| it.to_string());
+    brought.and_then(open).inspect_err(|_| _ = lock(&BROUGHT).map(|mut it| it.remove(&key)))
 }
