@@ -14,8 +14,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 pub use pointer::{DynEntries, Lent, Pointer, absent, share_boxed, share_counted};
 
-/// A number for this thread. Unlike an address, it is not given to another thread later. Unlike a
-/// `ThreadId`, it needs no thread-local destructor, which could delay an unload.
+/// A number for this thread. Unlike an address, it is not given to another thread later. A
+/// `ThreadId` would need `thread::current()`, whose thread-local can delay an unload.
 fn this_thread() -> u64 {
     static NEXT: AtomicU64 = AtomicU64::new(1);
     thread_local! {
