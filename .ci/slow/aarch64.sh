@@ -39,7 +39,8 @@ run_tests() {
 suites=(c core demo state swaps tools unloading values)
 run_tests --lib "${suites[@]/#/--test=}" -- "${skipped[@]/#/--skip=}"
 # `objsys stress` starts itself again, which asks the real kernel to run a program for aarch64.
-run_tests --test=command -- --skip=stress::
+# So the tests that use it are skipped.
+run_tests --test=command -- --skip=stress:: --skip=file_names_and_manifests_are_printed_as_text
 
 # The virtual machine has no compiler, so it gets the plugins that the tests above have built.
 target=$(realpath "${CARGO_TARGET_DIR:-target}") tuple=aarch64-unknown-linux-gnu
