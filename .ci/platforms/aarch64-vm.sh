@@ -36,8 +36,9 @@ INIT
 chmod +x "$root/init"
 (cd "$root" && find . | cpio -o -H newc --quiet) >"$work/initrd"
 
-timeout "${VM_SECONDS:-600}" "$vm/qemu/usr/bin/qemu-system-aarch64" -M virt -cpu cortex-a72 -smp 2 -m 1G \
+# The guest's files are in its memory, twice over while it unpacks them.
+timeout "${VM_SECONDS:-600}" "$vm/qemu/usr/bin/qemu-system-aarch64" -M virt -cpu cortex-a72 -smp 2 -m 3G \
     -nodefaults -nic none -display none -serial stdio -no-reboot \
     -kernel "$vm"/guest/boot/vmlinuz-* -initrd "$work/initrd" \
-    -append 'console=ttyAMA0 quiet loglevel=0 panic=-1 cryptomgr.notests' </dev/null | sed -u 's#\r##' | tee "$work/log"
+    -append 'console=ttyAMA0 quiet loglevel=1 panic=-1 cryptomgr.notests' </dev/null | sed -u 's#\r##' | tee "$work/log"
 grep -qx 'guest status 0' "$work/log"
